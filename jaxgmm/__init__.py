@@ -1,0 +1,45 @@
+"""Instrumental-variable and GMM econometrics at simulation scale, in JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxgmm.errors import EstimationError, InputError, JaxgmmError, JaxgmmWarning
+
+if TYPE_CHECKING:
+    from jaxgmm import kernels
+    from jaxgmm.kernels.status import Status
+    from jaxgmm.models.iv import IV
+    from jaxgmm.simulation import designs
+    from jaxgmm.simulation.sweep import sweep
+
+__all__ = [
+    "IV",
+    "EstimationError",
+    "InputError",
+    "JaxgmmError",
+    "JaxgmmWarning",
+    "Status",
+    "designs",
+    "kernels",
+    "sweep",
+]
+
+# Names load on first use, so that `jaxgmm --help` need not import JAX.
+_MODULES = {"kernels": "jaxgmm.kernels", "designs": "jaxgmm.simulation.designs"}
+_MEMBERS = {
+    "IV": "jaxgmm.models.iv",
+    "Status": "jaxgmm.kernels.status",
+    "sweep": "jaxgmm.simulation.sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(_MODULES[name])
+    if name in _MEMBERS:
+        return getattr(import_module(_MEMBERS[name]), name)
+    raise AttributeError(f"module 'jaxgmm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,30 @@
+"""The exceptions and warnings that jaxgmm raises, and the check of a named option."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class JaxgmmError(ValueError):
+    """Base class of the errors that jaxgmm raises for a request it cannot answer."""
+
+
+class InputError(JaxgmmError):
+    """An argument has the wrong shape, type or value."""
+
+
+class EstimationError(JaxgmmError):
+    """The data cannot support the statistic that was asked for."""
+
+
+class JaxgmmWarning(UserWarning):
+    """Rows or columns were dropped, or members of a batch failed."""
+
+
+def check_option(name: str, value: object, valid: Iterable[str]) -> None:
+    """Raise an `InputError` that lists the valid choices unless `value` is one of them."""
+    choices = list(valid)
+    if isinstance(value, str) and value in choices:
+        return
+    near = get_close_matches(str(value), choices, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    raise InputError(f"Unknown {name} {value!r}: choose from {', '.join(choices)}.{hint}")

@@ -1,0 +1,230 @@
+"""Linear algebra for small matrices, from array operations alone.
+
+LAPACK treats a batch as a loop over matrices, takes no rank tolerance, and can deadlock
+when two host threads call it. These routines fuse under `vmap` instead. A column whose
+pivot is too small is skipped and reported, so a zero column acts as an absent one.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+State = TypeVar("State")
+
+# Unrolled code runs faster and compiles slower. These sizes are where the two balance.
+_UNROLLED = 4
+_UNROLLED_ELIMINATION = 16
+# Jacobi's method converges quadratically; this many sweeps reach rounding for any usual size.
+_JACOBI_SWEEPS = 10
+
+
+def tolerance(like: Array) -> float:
+    """The relative size below which a pivot counts as zero: 1.8e-12 in float64."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.75
+
+
+def reciprocal(value: Array, keep: Array) -> Array:
+    """1 / value where `keep`, else 0, with a finite derivative in both cases."""
+    return jnp.where(keep, 1 / jnp.where(keep, value, 1), 0)
+
+
+def inverse_sqrt(value: Array, keep: Array) -> Array:
+    """1 / sqrt(value) where `keep`, else 0, with a finite derivative in both cases."""
+    return jnp.where(keep, 1 / jnp.sqrt(jnp.where(keep, value, 1)), 0)
+
+
+def diagonal(a: Array) -> Array:
+    """The diagonal of a square matrix, as a strided slice: `jnp.diagonal` is a slow gather."""
+    return a.reshape(-1)[:: a.shape[0] + 1]
+
+
+def mm(*factors: Array) -> Array:
+    """A chain of matrix products; the last factor may be a vector.
+
+    A short inner dimension is written out, because a batched `dot` of tiny matrices does not fuse.
+    """
+    a, b = factors[0], factors[1] if len(factors) == 2 else mm(*factors[1:])
+    inner = b.shape[0]
+    if not 0 < inner <= _UNROLLED:
+        return a @ b
+    terms = [(a[..., j, None] if b.ndim == 2 else a[..., j]) * b[j] for j in range(inner)]
+    return sum(terms[1:], terms[0])
+
+
+def quadratic(a: Array, v: Array) -> Array:
+    """v' a v."""
+    return mm(v, a, v)
+
+
+def _repeat(count: int, step: Callable[[Array | int, State], State], state: State) -> State:
+    if count > _UNROLLED:
+        return jax.lax.fori_loop(0, count, step, state)
+    for j in range(count):
+        state = step(j, state)
+    return state
+
+
+def sweep_first(a: Array, floor: Array) -> tuple[Array, Array]:
+    """The Schur complement of `a[0, 0]`, and whether that pivot exceeded `floor`.
+
+    Axes after the first two are carried along, which is how the subset tree uses it.
+    """
+    kept = a[0, 0] > floor
+    row = a[0, 1:]
+    return a[1:, 1:] - (row * reciprocal(a[0, 0], kept))[:, None] * row, kept
+
+
+def eliminate(a: Array, floors: Array) -> tuple[Array, Array]:
+    """Sweep out the first `len(floors)` columns of a symmetric matrix.
+
+    Returns the Schur complement and the pivots. A pivot at or below its floor is skipped
+    and returned as 0; an infinite floor leaves the column out.
+    """
+    count = floors.shape[0]
+    if count > _UNROLLED_ELIMINATION:
+
+        def step(a: Array, j: Array) -> tuple[Array, Array]:
+            kept = a[j, j] > floors[j]
+            return a - jnp.outer(a[j] * reciprocal(a[j, j], kept), a[j]), a[j, j] * kept
+
+        a, found = jax.lax.scan(step, a, jnp.arange(count))
+        return a[count:, count:], found
+    pivots = []
+    for j in range(count):
+        pivot = a[0, 0]
+        a, kept = sweep_first(a, floors[j])
+        pivots.append(jnp.where(kept, pivot, 0))
+    return a, jnp.stack(pivots) if pivots else jnp.zeros(0, a.dtype)
+
+
+class Cholesky(NamedTuple):
+    """A factorisation a = root' root of the kept rows and columns of a."""
+
+    root: Array  # (m, m) upper triangular; a skipped column has a zero row
+    whitener: Array  # (m, m) lower triangular inverse of root', zero where skipped
+    pivots: Array  # (m,) squared diagonal of root, zero where skipped
+
+    @property
+    def kept(self) -> Array:
+        """Which columns were independent of those before them."""
+        return self.pivots > 0
+
+    @property
+    def inverse(self) -> Array:
+        """The inverse of the kept block of a, zero elsewhere."""
+        return mm(self.whitener.T, self.whitener)
+
+
+def cholesky(a: Array, floors: Array | None = None) -> Cholesky:
+    """Factorise a positive semi-definite matrix, skipping pivots at or below `floors`.
+
+    The default floors are `tolerance` times the diagonal, so rank does not depend on units.
+    """
+    m = a.shape[0]
+    if m == 0:
+        return Cholesky(a, a, jnp.zeros(0, a.dtype))
+    floor = tolerance(a) * diagonal(a) if floors is None else floors
+
+    # Row operations on [a, I] give the factor and its inverse together.
+    def step(rest: Array, j: Array | int) -> tuple[Array, Array]:
+        row = rest[j] * inverse_sqrt(rest[j, j], rest[j, j] > floor[j])
+        return rest - row[:m, None] * row, row
+
+    rest = jnp.concatenate([a, jnp.eye(m, dtype=a.dtype)], axis=1)
+    if m > _UNROLLED:
+        rows = jax.lax.scan(step, rest, jnp.arange(m))[1]
+    else:
+        found = []
+        for j in range(m):
+            rest, row = step(rest, j)
+            found.append(row)
+        rows = jnp.stack(found)
+    root = jnp.triu(rows[:, :m]) if m > 1 else rows[:, :m]
+    return Cholesky(root, rows[:, m:], diagonal(root) ** 2)
+
+
+def inverse(a: Array) -> Array:
+    """The inverse of a general matrix by Gauss-Jordan elimination; not finite if singular."""
+    m = a.shape[0]
+    if m == 1:
+        return 1 / a
+    index = jnp.arange(m)
+
+    def step(j: Array | int, both: Array) -> Array:
+        best = jnp.argmax(jnp.where(index >= j, jnp.abs(both[:, j]), -1))
+        row = both[best] / both[best, j]
+        both = jnp.where((index == best)[:, None], both[j], both)
+        return jnp.where((index == j)[:, None], row, both - both[:, j, None] * row)
+
+    return _repeat(m, step, jnp.concatenate([a, jnp.eye(m, dtype=a.dtype)], axis=1))[:, m:]
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and eigenvectors (columns) of a symmetric matrix, by Jacobi's method."""
+    m = a.shape[0]
+    identity = jnp.eye(m, dtype=a.dtype)
+    if m == 1:
+        return a[0], identity
+
+    def rotate(state: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
+        a, vectors = state
+        i, j = pair
+        gap, off = a[j, j] - a[i, i], 2 * a[i, j]
+        live = off != 0
+        length = jnp.hypot(gap, jnp.where(live, off, 1))
+        tangent = off / (gap + jnp.where(gap < 0, -length, length))
+        cos = 1 / jnp.sqrt(1 + tangent**2)
+        ei, ej = identity[i], identity[j]
+        turn = identity + (cos - 1) * (jnp.outer(ei, ei) + jnp.outer(ej, ej))
+        turn += cos * tangent * (jnp.outer(ei, ej) - jnp.outer(ej, ei))
+        return (mm(turn.T, a, turn), mm(vectors, turn)), None
+
+    if m == 2:  # one rotation is exact
+        (a, vectors), _ = rotate((a, identity), (0, 1))  # type: ignore[arg-type]
+    else:
+        pairs = np.tile(np.transpose(np.triu_indices(m, 1)), (_JACOBI_SWEEPS, 1))
+        (a, vectors), _ = jax.lax.scan(rotate, (a, identity), jnp.asarray(pairs))
+    values = diagonal(a)
+    # Rank by comparisons: `sort` is slow on the CPU.
+    index = np.arange(m)
+    before = (values < values[:, None]) | ((values == values[:, None]) & (index < index[:, None]))
+    order = (before.sum(1)[:, None] == index).astype(a.dtype)
+    return mm(order.T, values), mm(vectors, order)
+
+
+def orthonormalize(columns: Array) -> tuple[Array, Cholesky]:
+    """An orthonormal basis of the columns, (n, m), and the factor of their cross-products.
+
+    Gram-Schmidt run twice loses digits in proportion to the condition number, not its square.
+    A column is skipped, and has a zero basis vector, when its residual is no larger than
+    the rounding error of the combination that produced it.
+    """
+    m = columns.shape[1]
+    if m == 0:
+        return columns, cholesky(columns.T @ columns)
+    norms = jax.lax.stop_gradient(jnp.linalg.norm(columns, axis=0))
+    noise = tolerance(columns) / 10
+    identity = jnp.eye(m, dtype=columns.dtype)
+
+    def step(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, root, whitener = state
+        first = basis @ columns[:, j]
+        rest = columns[:, j] - first @ basis
+        second = basis @ rest
+        rest -= second @ basis
+        combination = identity[j] - (first + second) @ whitener
+        square = rest @ rest
+        scale = inverse_sqrt(square, square > (noise * jnp.abs(combination) @ norms) ** 2)
+        return (
+            basis.at[j].set(rest * scale),
+            root.at[:, j].set(first + second + identity[j] * square * scale),
+            whitener.at[j].set(combination * scale),
+        )
+
+    start = (jnp.zeros_like(columns.T), jnp.zeros_like(identity), jnp.zeros_like(identity))
+    basis, root, whitener = jax.lax.fori_loop(0, m, step, start)
+    return basis.T, Cholesky(root, whitener, diagonal(root) ** 2)

@@ -1,0 +1,214 @@
+"""How much instruments say about the coefficients: RMSC, CCIC, entropy and redundancy.
+
+The source is Hall, Inoue, Jana and Shin (2007), "HIJS" below.
+"""
+
+import math
+from typing import Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgmm.errors import check_option
+from jaxgmm.kernels.covariance import (
+    HOMOSKEDASTIC,
+    Covariance,
+    covariance_at,
+    factor_covariance,
+    fix_bandwidth,
+    independent_units,
+    instrument_moments,
+)
+from jaxgmm.kernels.gram import (
+    Gram,
+    Projection,
+    contrast,
+    first_stage,
+    pivot_floors,
+    project,
+    projection_of,
+)
+from jaxgmm.kernels.k_class import error_variance, tsls
+from jaxgmm.kernels.linalg import cholesky, diagonal, eigh, mm
+from jaxgmm.kernels.sample import Sample
+from jaxgmm.kernels.search import Criterion, projection_criterion
+from jaxgmm.kernels.status import Status, blank, first_failure, require
+
+Penalty = Literal["bic", "hq", "aic"]
+
+
+class Relevance(NamedTuple):
+    """The result of `relevance`. Entries of the (q,) fields compare all instruments with all but one."""
+
+    canonical_correlations: Array  # (p,) of x with z, descending
+    entropy: Array  # of the efficient estimator's limit distribution
+    contribution: Array  # (q,) rise in entropy without the instrument; infinite if it is essential
+    partial_r2: (
+        Array  # (q,) share of x's otherwise unexplained generalised variance that it explains
+    )
+    status: Array
+
+
+def penalty_weight(penalty: Penalty, size: ArrayLike) -> Array:
+    """ln(size) for "bic", 2.01 ln(ln(size)) for "hq" and 2 for "aic"."""
+    check_option("penalty", penalty, get_args(Penalty))
+    log = jnp.log(size)
+    return {"bic": log, "hq": 2.01 * jnp.log(log), "aic": jnp.full_like(log, 2)}[penalty]
+
+
+def rmsc_penalty(penalty: Penalty, n: Array, cov: Covariance = HOMOSKEDASTIC) -> Array:
+    """RMSC's price of one moment: `penalty_weight(r) / r`, r = sqrt(n) or sqrt(n / bandwidth)."""
+    rate = jnp.sqrt(n / cov.bandwidth if cov.kind == "hac" else n)  # type: ignore[operator]
+    return penalty_weight(penalty, rate) / rate
+
+
+def entropy(variance: Array) -> Array:
+    """The entropy of N(0, variance): (p (1 + ln 2 pi) + ln det variance) / 2 (HIJS, eq. 5)."""
+    return _entropy(jnp.log(cholesky(variance).pivots).sum(), variance.shape[0])
+
+
+def _entropy(log_det: Array, p: int) -> Array:
+    return (p * (1 + math.log(2 * math.pi)) + log_det) / 2
+
+
+def log_variance(projection: Projection) -> Array:
+    """ln det V for 2SLS, V = sigma^2 inv(x' P_z x / n) (HIJS, eq. 21); infinite if unidentified."""
+    factor, status = first_stage(projection)
+    beta = mm(factor.inverse, projection.explained[:-1, -1])
+    ratios = projection.n * error_variance(projection, beta) / factor.pivots
+    return jnp.where(status == 0, jnp.log(ratios).sum(), jnp.inf)
+
+
+class SubsetMoments(NamedTuple):
+    """What a robust criterion needs in order to judge any subset without the rows."""
+
+    gram: Gram
+    fourth: Array  # from `instrument_moments`
+    cov: Covariance  # with its bandwidth fixed
+    units: Array  # from `independent_units`
+
+
+def subset_moments(sample: Sample, cov: Covariance) -> SubsetMoments:
+    """Reduce the rows once. An automatic bandwidth is chosen at the full set's 2SLS residuals."""
+    u = mm(sample.w, contrast(tsls(sample.projection).params))
+    cov = fix_bandwidth(cov, sample.instruments.basis * u[:, None], sample.present)
+    fourth = instrument_moments(sample.z, sample.w, cov, sample.present)
+    units = independent_units(cov, sample.gram.n, sample.present)
+    return SubsetMoments(sample.gram, fourth, cov, units)
+
+
+def subset_tsls(gram: Gram, mask: Array) -> tuple[Array, Array, Array, Array]:
+    """2SLS on a subset: beta, its (p, q) influence on the sums z'u, the mask in use, the status."""
+    instruments = cholesky(gram.zz, pivot_floors(gram, mask))
+    white = mm(instruments.whitener, gram.zw)
+    rank = instruments.kept.sum(dtype=white.dtype)
+    factor, status = first_stage(projection_of(gram, mm(white.T, white), rank))
+    solver = mm(factor.inverse, white[:, :-1].T)
+    return mm(solver, white[:, -1]), mm(solver, instruments.whitener), instruments.kept, status
+
+
+def robust_log_variance(moments: SubsetMoments, mask: Array, efficient: bool) -> Array:
+    """ln det V on a subset, with the moment covariance S at its own 2SLS residuals.
+
+    V is the 2SLS sandwich, or for the efficient estimator inv(G' inv(S) G) (HIJS, below eq. 7).
+    """
+    gram = moments.gram
+    beta, influence, used, status = subset_tsls(gram, mask)
+    s = covariance_at(moments.fourth, contrast(beta))
+    if efficient:
+        factor, singular = factor_covariance(s, used, moments.cov, moments.units)
+        white = mm(factor.whitener, gram.zw[:, :-1]) / gram.n
+        pivots, sign = cholesky(mm(white.T, white)).pivots, -1
+    else:
+        singular = require(moments.units > beta.size, Status.SINGULAR_COVARIANCE)
+        pivots, sign = cholesky(mm(influence, s, influence.T) * gram.n**2).pivots, 1
+    good = (first_failure(status, singular) == 0) & (pivots > 0).all()
+    return jnp.where(good, sign * jnp.log(pivots).sum(), jnp.inf)
+
+
+def rmsc(gram: Gram, penalty: Penalty = "bic") -> Criterion:
+    """The relevant moment selection criterion for 2SLS under homoskedasticity (HIJS, eq. 11).
+
+    RMSC(c) = ln det V(c) + (|c| - p) g, with g from `rmsc_penalty`.
+    """
+    price = rmsc_penalty(penalty, gram.n)
+    return projection_criterion(gram, lambda on: log_variance(on) + (on.q - on.p) * price)
+
+
+def robust_rmsc(
+    sample: Sample, cov: Covariance, penalty: Penalty = "bic", efficient: bool = False
+) -> Criterion:
+    """RMSC under any covariance, for 2SLS or, if `efficient`, for two-step GMM."""
+    gram = sample.gram
+    if cov.kind == "homoskedastic":
+        return rmsc(gram, penalty)
+    moments = subset_moments(sample, cov)
+    price, p = rmsc_penalty(penalty, gram.n, moments.cov), sample.projection.p
+
+    def value(mask: Array) -> Array:
+        return robust_log_variance(moments, mask, efficient) + (mask.sum() - p) * price
+
+    enough = require(moments.units > p, Status.SINGULAR_COVARIANCE)
+    return Criterion(value, diagonal(gram.zz) > 0, first_failure(gram.status, enough))
+
+
+def _log_unexplained(projection: Projection) -> Array:
+    """sum ln(1 - r_i^2) over the canonical correlations of x with z."""
+    total = cholesky(projection.total[:-1, :-1]).pivots
+    return jnp.log(cholesky(projection.residual[:-1, :-1]).pivots / total).sum()
+
+
+def ccic(gram: Gram, penalty: Penalty = "bic") -> Criterion:
+    """The canonical correlations information criterion of Hall and Peixe (2003).
+
+    CCIC(c) = n sum ln(1 - r_i(c)^2) + (|c| - p) `penalty_weight(n)` (DiTraglia 2016, eq. G.1).
+    """
+    price = penalty_weight(penalty, gram.n)
+
+    def value(on: Projection) -> Array:
+        criterion = on.n * _log_unexplained(on) + (on.q - on.p) * price
+        return jnp.where(first_stage(on)[1] == 0, criterion, jnp.inf)
+
+    return projection_criterion(gram, value)
+
+
+def canonical_correlations(projection: Projection) -> Array:
+    """The p canonical correlations of x with the instruments, descending."""
+    whitener = cholesky(projection.total[:-1, :-1]).whitener
+    squares = eigh(mm(whitener, projection.explained[:-1, :-1], whitener.T))[0][::-1]
+    return blank(projection.status, jnp.sqrt(jnp.clip(squares, 0, 1)))
+
+
+def relevance(sample: Sample, cov: Covariance = HOMOSKEDASTIC) -> Relevance:
+    """Canonical correlations, entropy, and what each instrument adds to the others.
+
+    An instrument is redundant when the entropy is the same without it (HIJS, corollary 1).
+    The comparison holds the moment covariance at the full set's 2SLS residuals, so that no
+    contribution is negative.
+    """
+    gram, full = sample.gram, sample.projection
+    estimate = tsls(full)
+    usable = diagonal(gram.zz) > 0
+    if cov.kind == "homoskedastic":
+        s, status = error_variance(full, estimate.params) * gram.zz / gram.n, estimate.status
+    else:
+        moments = subset_moments(sample, cov)
+        s = covariance_at(moments.fourth, contrast(estimate.params))
+        singular = factor_covariance(s, usable, cov, moments.units)[1]
+        status = first_failure(estimate.status, singular)
+    # With S in the place of z'z, the explained matrix is the information G' inv(S) G.
+    weighted = gram._replace(zz=s, zw=gram.zw / gram.n, ww=jnp.zeros_like(gram.ww))
+
+    def measure(mask: Array) -> tuple[Array, Array]:
+        on = project(gram, mask)
+        log_det = -jnp.log(first_stage(project(weighted, mask))[0].pivots).sum()
+        log_det = jnp.where(first_stage(on)[1] == 0, log_det, jnp.inf)
+        return _entropy(log_det, full.p), _log_unexplained(on)
+
+    q = usable.size
+    entropies, unexplained = jax.vmap(measure)(~jnp.eye(q + 1, q, dtype=bool) & usable)
+    gains = (entropies[:-1] - entropies[-1], -jnp.expm1(unexplained[-1] - unexplained[:-1]))
+    result = Relevance(canonical_correlations(full), entropies[-1], *gains, status)
+    return blank(status, result)

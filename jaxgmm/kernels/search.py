@@ -1,0 +1,245 @@
+"""The search over subsets of moments, which every selection criterion plugs into.
+
+A criterion of the mask alone costs O(q^3) a subset. One that needs only the subset's
+`Projection` runs on a tree: at each level every partial Schur complement either drops the next
+instrument or sweeps it out, so the batch doubles while the matrices shrink, O(2^q) in all.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm.errors import InputError
+from jaxgmm.kernels.candidates import Candidates, Positions
+from jaxgmm.kernels.gram import Gram, Projection, bordered, pivot_floors, project, projection_of
+from jaxgmm.kernels.linalg import diagonal, eliminate, sweep_first
+from jaxgmm.kernels.status import Status, blank, first_failure, require
+
+MAX_TREE_LEVELS = 30
+MAX_MASKED_LEVELS = 24
+# Larger searches loop over prefixes, with 2^levels subsets in memory at a time.
+_TREE_LEVELS = 12
+_MASKED_LEVELS = 8
+
+
+class Criterion(NamedTuple):
+    """A number to minimise over subsets. NaN or +inf rules a subset out."""
+
+    of_mask: Callable[[Array], Array]  # (q,) bool -> value
+    usable: Array | None = None  # (q,) bool; other moments are treated as absent
+    status: Array | None = None  # of the data behind it
+    tree: tuple[Gram, Callable[[Projection], Array]] | None = None
+
+
+class Search(NamedTuple):
+    """The result of `search`."""
+
+    chosen: Array  # (q,) bool; all False on failure
+    value: Array
+    top_masks: Array  # (top, q) the best subsets, in order; all False where there are no more
+    top_values: Array  # (top,) NaN where there are no more
+    status: Array
+
+
+class _Ranking(NamedTuple):
+    values: Array
+    sizes: Array
+    indices: Array
+
+
+def projection_criterion(gram: Gram, function: Callable[[Projection], Array]) -> Criterion:
+    """A criterion that depends on a subset only through its `Projection`, and so runs on the tree."""
+    usable = diagonal(gram.zz) > 0
+    return Criterion(
+        lambda mask: function(project(gram, mask)), usable, gram.status, (gram, function)
+    )
+
+
+def search(
+    criterion: Criterion | Callable[[Array], Array], candidates: Candidates, top: int = 1
+) -> Search:
+    """Minimise a criterion, or any function of a (q,) mask, over the candidates.
+
+    A tie goes to the smaller subset, then to the earlier one. If every subset is ruled out the
+    status is `UNIDENTIFIED`. More than 2^30 subsets on the tree, or 2^24 off it, are refused.
+    """
+    if not isinstance(criterion, Criterion):
+        criterion = Criterion(criterion)
+    check_search_size(candidates, criterion.tree is not None)
+    usable = jnp.ones(candidates.q, bool) if criterion.usable is None else criterion.usable
+    if usable.shape != (candidates.q,):
+        raise InputError(f"The candidates are for {candidates.q} moments, not {usable.size}.")
+    run = _search_unions if candidates.kind == "unions" else _search_list
+    best = run(criterion, candidates, usable, top)
+    status = require(best.values[0] < jnp.inf, Status.UNIDENTIFIED)
+    if criterion.status is not None:
+        status = first_failure(criterion.status, status)
+    found = (best.values < jnp.inf) & (status == 0)
+    masks = candidate_masks(candidates, best.indices) & usable & found[:, None]
+    values = blank(status, jnp.where(found, best.values, jnp.nan))
+    return Search(masks[0], values[0], masks, values, status)
+
+
+def check_search_size(candidates: Candidates, on_tree: bool) -> None:
+    """Refuse a search that would not finish in reasonable time."""
+    limit = MAX_TREE_LEVELS if on_tree else MAX_MASKED_LEVELS
+    if candidates.kind == "unions" and len(candidates.groups) > limit:
+        raise InputError(
+            f"2^{len(candidates.groups)} subsets are too many: the limit for this criterion and "
+            f"covariance is 2^{limit}. Search nested subsets, unions of blocks or a given list of "
+            "candidates, or keep some instruments in every subset with `keep`."
+        )
+
+
+def candidate_masks(candidates: Candidates, indices: Array | None = None) -> Array:
+    """The (m, q) masks of the candidates at `indices`, or of all of them.
+
+    Among unions, bit g of an index says whether group g is taken.
+    """
+    index = (jnp.arange(candidates.count) if indices is None else indices)[:, None]
+    kept = _indicator(candidates.q, candidates.keep)
+    if candidates.kind == "listed":
+        return jnp.asarray(_membership(candidates))[index[:, 0]] | kept
+    group = np.zeros(candidates.q, np.int32)
+    for g, members in enumerate(candidates.groups):
+        group[list(members)] = g
+    taken = (index >> group) & 1 == 1 if candidates.kind == "unions" else index > group
+    return taken & _membership(candidates).any(axis=0) | kept
+
+
+def _indicator(q: int, positions: Positions) -> np.ndarray:
+    return np.isin(np.arange(q), positions)
+
+
+def _membership(candidates: Candidates) -> np.ndarray:
+    rows = [_indicator(candidates.q, group) for group in candidates.groups]
+    return np.array(rows, bool).reshape(len(rows), candidates.q)
+
+
+def _best(values: Array, sizes: Array, indices: Array, top: int) -> _Ranking:
+    """The `top` least values, by repeated minima: `top_k` and `sort` are slow on the CPU."""
+    count = values.size
+    order = sizes.astype(jnp.int32) * count + jnp.arange(count, dtype=jnp.int32)
+
+    def pick(values: Array, _: None) -> tuple[Array, _Ranking]:
+        least = values.min()
+        key = jnp.where(values == least, order, jnp.iinfo(jnp.int32).max).min()
+        found = _Ranking(least, key // count, indices[key % count])
+        return jnp.where(order == key, jnp.inf, values), found
+
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    if top == 1:
+        return _Ranking(*(part[None] for part in pick(values, None)[1]))
+    return jax.lax.scan(pick, values, length=top)[1]
+
+
+def _search_list(criterion: Criterion, candidates: Candidates, usable: Array, top: int) -> _Ranking:
+    masks = candidate_masks(candidates)
+    if criterion.tree is not None and candidates.kind == "nested":
+        values = _on_chain(*criterion.tree, candidates)
+    else:
+        values = jax.lax.map(criterion.of_mask, masks & usable, batch_size=2**_MASKED_LEVELS)
+    if candidates.kind == "nested":  # an unusable moment would repeat the subset before it
+        adds = (_membership(candidates) & usable).any(axis=1)
+        values = jnp.where(jnp.concatenate([jnp.ones(1, bool), adds]), values, jnp.inf)
+    return _best(values, masks.sum(axis=1), jnp.arange(candidates.count, dtype=jnp.int32), top)
+
+
+def _search_unions(
+    criterion: Criterion, candidates: Candidates, usable: Array, top: int
+) -> _Ranking:
+    groups = len(candidates.groups)
+    inner = min(groups, _MASKED_LEVELS if criterion.tree is None else _TREE_LEVELS)
+    lengths = np.array([len(group) for group in candidates.groups], np.int32)
+    leaves = np.arange(2**inner, dtype=np.int32)
+    leaf_sizes = (leaves[:, None] >> np.arange(inner) & 1) @ lengths[:inner]
+    bits = np.arange(groups, dtype=np.int32)
+    # A group with no usable moment would repeat the union without it.
+    idle = jnp.sum(~(_membership(candidates) & usable).any(axis=1) << bits, dtype=jnp.int32)
+
+    def block(start: Array | int) -> _Ranking:
+        indices = jnp.asarray(start + leaves)
+        if criterion.tree is None:
+            values = jax.vmap(criterion.of_mask)(candidate_masks(candidates, indices) & usable)
+        else:
+            values = _on_tree(*criterion.tree, candidates, inner, start)
+        sizes = leaf_sizes + jnp.sum((start >> bits & 1) * lengths)
+        return _best(jnp.where(indices & idle == 0, values, jnp.inf), sizes, indices, top)
+
+    if inner == groups:
+        return block(0)
+
+    def merge(prefix: Array, best: _Ranking) -> _Ranking:
+        both = zip(best, block(jnp.int32(prefix) << inner), strict=True)
+        values, sizes, indices = (jnp.concatenate(pair) for pair in both)
+        return _best(values, sizes, indices, top)
+
+    shapes = jax.eval_shape(block, 0)
+    empty = jnp.zeros(top, jnp.int32)
+    nothing = _Ranking(jnp.full(top, jnp.inf, shapes.values.dtype), empty, empty)
+    return jax.lax.fori_loop(0, 2 ** (groups - inner), merge, nothing)
+
+
+def _root(
+    gram: Gram, fixed: list[int], free: list[int], mask: Array | None
+) -> tuple[Array, Array, Array]:
+    """Sweep out those of `fixed` in `mask`: the matrix left for `free`, their floors, the rank."""
+    q, order = gram.zz.shape[0], fixed + free
+    matrix, floors = bordered(gram), pivot_floors(gram)
+    if order != list(range(q)):
+        both = np.array(order + list(range(q, matrix.shape[0])))
+        matrix, floors = matrix[both][:, both], floors[both[: len(order)]]
+    first = floors[: len(fixed)]
+    if mask is not None:
+        first = jnp.where(mask[np.array(fixed, int)], first, jnp.inf)
+    matrix, pivots = eliminate(matrix, first)
+    return matrix, floors[len(fixed) :], jnp.sum(pivots > 0, dtype=matrix.dtype)
+
+
+def _evaluate(
+    gram: Gram, function: Callable[[Projection], Array], corners: Array, ranks: Array
+) -> Array:
+    return jax.vmap(lambda corner, q: function(projection_of(gram, -corner, q)), (2, 0))(
+        corners, ranks
+    )
+
+
+def _on_tree(
+    gram: Gram,
+    function: Callable[[Projection], Array],
+    candidates: Candidates,
+    inner: int,
+    start: Array | int,
+) -> Array:
+    """The values of the 2^inner unions from index `start`, which fixes the later groups."""
+    free = [j for group in candidates.groups[:inner] for j in group]
+    fixed = [*candidates.keep, *(j for group in candidates.groups[inner:] for j in group)]
+    mask = candidate_masks(candidates, jnp.asarray(start)[None])[0]
+    matrix, floors, rank = _root(gram, fixed, free, mask)
+    # Subsets lie along the last axis, so that the arithmetic vectorises across them.
+    matrix, ranks, column = matrix[:, :, None], rank[None], 0
+    for group in candidates.groups[:inner]:
+        swept, gained = matrix, ranks
+        for _ in group:
+            swept, kept = sweep_first(swept, floors[column])
+            gained, column = gained + kept, column + 1
+        matrix = jnp.concatenate([matrix[len(group) :, len(group) :], swept], axis=2)
+        ranks = jnp.concatenate([ranks, gained])
+    return _evaluate(gram, function, matrix, ranks)
+
+
+def _on_chain(gram: Gram, function: Callable[[Projection], Array], candidates: Candidates) -> Array:
+    """The values of nested subsets: the one branch of the tree that sweeps at every level."""
+    free = [j for (j,) in candidates.groups]
+    matrix, floors, rank = _root(gram, list(candidates.keep), free, None)
+    r = gram.ww.shape[0]
+    corners, ranks = [matrix[-r:, -r:]], [rank]
+    for column in range(len(free)):
+        matrix, kept = sweep_first(matrix, floors[column])
+        corners.append(matrix[-r:, -r:])
+        ranks.append(ranks[-1] + kept)
+    return _evaluate(gram, function, jnp.stack(corners, axis=2), jnp.stack(ranks))

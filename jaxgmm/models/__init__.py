@@ -1,0 +1,1 @@
+"""NumPy-facing models: they check input, call kernels and return results."""

@@ -1,0 +1,1 @@
+"""Data-generating designs and Monte Carlo sweeps."""
