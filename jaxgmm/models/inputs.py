@@ -1,0 +1,148 @@
+"""From what a user passes to float64 arrays with aligned batch axes and names."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.errors import InputError, check_option
+
+Labels = str | int | Iterable[str | int]
+
+
+class Columns(NamedTuple):
+    """A block of named columns."""
+
+    values: np.ndarray  # (..., n, m), with as many leading axes as the batch
+    names: tuple[str, ...]
+
+
+def as_floats(role: str, value: Any) -> np.ndarray:
+    """`value` as float64, without a copy where it already is. Missing values become NaN."""
+    try:
+        if isinstance(value, pd.Series | pd.DataFrame):
+            return value.astype("float64").to_numpy()
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        if isinstance(value, np.ma.MaskedArray):
+            return value.astype(np.float64).filled(np.nan)
+        return np.asarray(value, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{role}` must be an array of real numbers: {error}") from None
+
+
+def check_indexes(**inputs: Any) -> None:
+    """Refuse pandas inputs whose rows could be paired only by position."""
+    indexed = [(k, v.index) for k, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for role, index in indexed[1:]:
+        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+            raise InputError(
+                f"`{role}` and `{indexed[0][0]}` have different indexes: align them first."
+            )
+
+
+def outcome(y: Any) -> Columns:
+    """The dependent variable, (..., n), as one column."""
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
+        y = y.iloc[:, 0]
+    values = as_floats("y", y)
+    if values.ndim == 0 or values.size == 0:
+        raise InputError(f"`y` has no rows or no data sets: its shape is {values.shape}.")
+    if values.ndim > 1 and values.shape[-1] == 1:
+        raise InputError(f"`y` must have shape (..., n), not {values.shape}: drop its last axis.")
+    return Columns(values[..., None], _names("y", y, 1))
+
+
+def columns(role: str, value: Any, y: Columns) -> Columns:
+    """One column, of y's shape, or several, with one more axis."""
+    shape = y.values.shape[:-1]
+    given = as_floats(role, value)
+    values = given[..., None] if given.ndim == len(shape) else given
+    if values.ndim != len(shape) + 1 or values.shape[-2] != shape[-1]:
+        raise InputError(
+            f"`{role}` has shape {given.shape}, but `y` has shape {shape}: pass y's shape for one "
+            "column, or add a last axis for several. Leading axes of size 1 are shared."
+        )
+    return Columns(values, _names(role, value, values.shape[-1]))
+
+
+def _names(role: str, value: Any, count: int) -> tuple[str, ...]:
+    given = list(getattr(value, "columns", [getattr(value, "name", None)]))
+    if len(given) == count and all(isinstance(name, str) and name for name in given):
+        return tuple(given)
+    stem = "control" if role == "controls" else role
+    single = count == 1 and role in ("y", "x")
+    return (stem,) if single else tuple(f"{stem}{j + 1}" for j in range(count))
+
+
+def per_row(role: str, values: np.ndarray, y: Columns) -> np.ndarray:
+    """Weights or labels of shape (n,), which the batch shares, or of y's shape."""
+    shape = y.values.shape[:-1]
+    if values.ndim not in (1, len(shape)) or values.shape[-1] != shape[-1]:
+        raise InputError(f"`{role}` has shape {values.shape}, but `y` has shape {shape}.")
+    return values.reshape((1,) * (len(shape) - values.ndim) + values.shape)
+
+
+def cluster_codes(clusters: Any, y: Columns) -> tuple[np.ndarray, int]:
+    """Labels of any type as integer codes, and a bound on their number in any one data set."""
+    labels = per_row("clusters", np.asarray(clusters), y)
+    codes, distinct = pd.factorize(labels.ravel())
+    if (codes < 0).any():
+        row = np.argmax(codes < 0) % labels.shape[-1]
+        raise InputError(f"`clusters` has a missing label in row {row}.")
+    codes = codes.reshape(labels.shape)
+    if len(distinct) <= labels.shape[-1]:
+        return codes.astype(np.int32), len(distinct)
+    codes = np.apply_along_axis(lambda member: pd.factorize(member)[0], -1, codes)
+    return codes.astype(np.int32), int(codes.max()) + 1
+
+
+def batch_shape(rank: int, **arrays: np.ndarray | None) -> tuple[int, ...]:
+    """The shape that the first `rank` axes of the arrays broadcast to."""
+    shapes = {role: a.shape[:rank] for role, a in arrays.items() if a is not None}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"`{role}` {shape}" for role, shape in shapes.items())
+        raise InputError(f"The batch shapes do not match: {listed}.") from None
+
+
+def check_finite(block: Columns) -> None:
+    """Name the first NaN or infinite value in one data set."""
+    bad = ~np.isfinite(block.values)
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise InputError(
+            f"Column {block.names[column]!r} has a non-finite value "
+            f"({block.values[row, column]}) in row {row}. Drop the row or fill it in."
+        )
+
+
+def positions(role: str, labels: Labels, names: Sequence[str]) -> tuple[int, ...]:
+    """Names or positions, one or several, as positions."""
+    found = []
+    for label in (
+        labels if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
+    ):
+        if isinstance(label, numbers.Integral) and not isinstance(label, bool):
+            if not -len(names) <= int(label) < len(names):
+                raise InputError(f"There is no {role} at position {label}: there are {len(names)}.")
+            found.append(int(label) % len(names))
+        else:
+            check_option(role, label, names)
+            found.append(list(names).index(str(label)))
+    return tuple(found)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse anything but an integer of at least `least`."""
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+
+
+def check_level(level: Any) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -1,0 +1,323 @@
+"""The linear instrumental-variable model."""
+
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+
+from jaxgmm.errors import InputError, check_option
+from jaxgmm.kernels.candidates import Candidates
+from jaxgmm.kernels.covariance import Covariance, CovarianceKind, HacKernel
+from jaxgmm.kernels.linear_fit import LinearEstimator, LinearFit, linear_fit
+from jaxgmm.kernels.relevance import Penalty, ccic, relevance, robust_rmsc
+from jaxgmm.kernels.sample import Data, Sample, restrict
+from jaxgmm.kernels.search import Search, check_search_size, search
+from jaxgmm.kernels.status import blank, first_failure
+from jaxgmm.models import inputs, options, wald
+from jaxgmm.models.inputs import Columns, Labels
+from jaxgmm.models.linear_runner import Checks, LinearRunner
+from jaxgmm.models.reporting import as_status
+from jaxgmm.models.results import ConfidenceSet, Fit, Relevance, Selection, Test
+
+_GMM = ("one-step", "two-step", "iterated")
+
+
+class _Selected(NamedTuple):
+    search: Search
+    fit: LinearFit
+    status: Any
+
+
+def _fit_job(sample: Sample, cov: Covariance, extra: dict[str, Any], **static: Any) -> LinearFit:
+    return linear_fit(sample, cov=cov, **extra, **static)
+
+
+def _relevance_job(sample: Sample, cov: Covariance, extra: None) -> Any:
+    return relevance(sample, cov)
+
+
+def _select_job(
+    sample: Sample,
+    cov: Covariance,
+    extra: None,
+    *,
+    criterion: str,
+    penalty: Penalty,
+    family: Candidates,
+    top: int,
+    estimator: LinearEstimator,
+    small_sample: bool,
+) -> _Selected:
+    if criterion == "ccic":
+        best = search(ccic(sample.gram, penalty), family, top)
+    else:
+        efficient = estimator in ("two-step", "iterated")
+        best = search(robust_rmsc(sample, cov, penalty, efficient), family, top)
+    fit = linear_fit(restrict(sample, best.chosen), estimator, cov, small_sample=small_sample)
+    status = first_failure(best.status, fit.status)
+    return _Selected(blank(status, best), fit._replace(status=status), status)
+
+
+class IV:
+    """The model y = x beta + controls gamma + u, in which z instruments x.
+
+    Args:
+        y: shape (..., n). The leading axes are the batch.
+        x, z, controls: endogenous regressors, excluded instruments and exogenous regressors.
+            Each has y's shape, for one column, or one more axis. Axes of size 1 broadcast.
+        intercept: whether to add a constant to the controls.
+        cov: "homoskedastic", "robust", "cluster" or "hac".
+        clusters: labels, of shape (n,) or y's shape.
+        lags: for "hac", the Newey-West lags. `bandwidth` is lags + 1; with neither, it is
+            chosen from the data.
+        weights: of shape (n,) or y's shape. Rows are scaled by their roots; zero drops a row.
+        small_sample: divide variances by n - p - k, and use t and F.
+        kernel: for "hac", "bartlett", "parzen" or "quadratic-spectral".
+        centered: whether efficient GMM and J centre the moment covariance.
+
+    Float64 arrays are not copied, so leave them unchanged while the model is in use.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        z: Any,
+        controls: Any = None,
+        intercept: bool = True,
+        cov: CovarianceKind = "homoskedastic",
+        clusters: Any = None,
+        lags: float | None = None,
+        weights: Any = None,
+        small_sample: bool = False,
+        *,
+        kernel: HacKernel = "bartlett",
+        bandwidth: float | None = None,
+        centered: bool = True,
+    ) -> None:
+        bandwidth = options.hac_bandwidth(cov, clusters, lags, bandwidth, kernel)
+        inputs.check_indexes(y=y, x=x, z=z, controls=controls, clusters=clusters, weights=weights)
+        ys = inputs.outcome(y)
+        xs, zs = inputs.columns("x", x, ys), inputs.columns("z", z, ys)
+        cs = None if controls is None else inputs.columns("controls", controls, ys)
+        if not xs.names or len(zs.names) < len(xs.names):
+            raise InputError(
+                f"The model is not identified: it has {len(xs.names)} endogenous regressors and "
+                f"{len(zs.names)} instruments, and needs at least one regressor and as many "
+                "instruments."
+            )
+        if weights is not None:
+            weights = inputs.per_row("weights", inputs.as_floats("weights", weights), ys)
+        codes, groups = (None, None) if clusters is None else inputs.cluster_codes(clusters, ys)
+        arrays = {"y": ys.values[..., 0], "x": xs.values, "z": zs.values}
+        data: Any = {**arrays, "controls": None if cs is None else cs.values, "weights": weights}
+        rank = ys.values.ndim - 2
+        batch = inputs.batch_shape(rank, clusters=codes, **data)
+        if not batch:
+            ws = None if weights is None else Columns(weights[:, None], ("weights",))
+            for block in filter(None, (ys, xs, zs, cs, ws)):
+                inputs.check_finite(block)
+        width: Any = None if bandwidth is None else np.full((1,) * rank, bandwidth)
+        covariance = Covariance(cov, codes, groups, kernel, width, bool(centered))  # type: ignore[arg-type]
+        names = ("Intercept",) * bool(intercept) + (() if cs is None else cs.names)
+        self._runner = LinearRunner(
+            Data(**data), covariance, batch, bool(intercept), xs.names, zs.names, names
+        )
+        self._outcome, self._small_sample = ys.names[0], bool(small_sample)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, clusters: Any = None, weights: Any = None, **settings: Any
+    ) -> "IV":
+        """Build the model from `"y ~ controls + [endogenous ~ instruments]"` and a data frame.
+
+        There is an intercept unless the formula says `0 +`. `clusters` and `weights` may be column
+        names, and other settings are those of `IV`. Rows with missing values are dropped, with a
+        warning. The formula is evaluated as Python, so run only formulas that you trust.
+        """
+        from jaxgmm.models.formula import formula_inputs  # formulaic is slow to import
+
+        if "intercept" in settings:
+            raise InputError("The formula sets the intercept: write `0 +` to leave it out.")
+        return cls(**formula_inputs(formula, data, clusters=clusters, weights=weights), **settings)
+
+    def __repr__(self) -> str:
+        runner = self._runner
+        return (
+            f"IV({self._outcome} on {list(runner.x_names)}, instruments={list(runner.z_names)}, "
+            f"controls={list(runner.control_names)}, cov={runner.cov.kind!r}, batch={runner.batch})"
+        )
+
+    def fit(
+        self,
+        estimator: LinearEstimator = "2sls",
+        *,
+        kappa: float | None = None,
+        alpha: float | None = None,
+        weight_matrix: Any = None,
+        max_steps: int = 200,
+    ) -> Fit:
+        """Estimate the model.
+
+        Args:
+            estimator: "ols", "2sls", "liml", "fuller", "b2sls", "k-class", "jive", "one-step",
+                "two-step" or "iterated".
+            kappa: for "k-class".
+            alpha: for "fuller"; 1 by default.
+            weight_matrix: the first weight of the GMM estimators, by default that of 2SLS. It is
+                (q, q) for the instruments with the controls partialled out, or square over the
+                instruments, controls and intercept, in that order.
+            max_steps: for "iterated".
+        """
+        check_option("estimator", estimator, get_args(LinearEstimator))
+        inputs.check_count("max_steps", max_steps, 1)
+        if alpha is not None and estimator != "fuller":
+            raise InputError('`alpha` applies only to the estimator "fuller".')
+        if weight_matrix is not None and estimator not in _GMM:
+            raise InputError(f"`weight_matrix` applies only to the estimators {', '.join(_GMM)}.")
+        runner, extra = self._runner, {}
+        rank, q, k = len(runner.batch), len(runner.z_names), len(runner.control_names)
+        for name, value in (("kappa", kappa), ("alpha", alpha)):
+            if value is not None:
+                extra[name] = np.full((1,) * rank, options.check_number(name, value))
+        if weight_matrix is not None:
+            weight = options.weight_matrix(weight_matrix, q, k, rank)
+            inputs.batch_shape(rank, model=np.empty((*runner.batch, 0)), weight_matrix=weight)
+            order = np.argsort(self._order(q))[: weight.shape[-1]]
+            extra["weight"] = weight[..., order, :][..., order]
+        static: Any = {"small_sample": self._small_sample, "max_steps": max_steps}
+        fit, checks = runner.run("fit the model", _fit_job, extra, estimator=estimator, **static)
+        return self._as_fit(fit, checks, estimator)
+
+    def select(
+        self,
+        criterion: Literal["rmsc", "ccic"] = "rmsc",
+        penalty: Penalty = "bic",
+        candidates: Any = "all",
+        keep: Labels = (),
+        *,
+        estimator: LinearEstimator = "2sls",
+        top: int | None = None,
+    ) -> Selection:
+        """Choose the instruments that minimise a criterion, and fit the model with them.
+
+        Args:
+            criterion: "rmsc" or "ccic".
+            penalty: "bic", "hq" or "aic".
+            candidates: "all", "nested", a dict of named blocks whose unions are searched, or an
+                (m, q) boolean matrix.
+            keep: instruments, by name or position, that every candidate holds.
+            estimator: for the fit. RMSC measures the variance of efficient GMM if this is
+                "two-step" or "iterated", and of 2SLS otherwise.
+            top: how many of the best candidates to return: 5 for one data set, 1 for a batch.
+        """
+        check_option("criterion", criterion, ("rmsc", "ccic"))
+        check_option("penalty", penalty, get_args(Penalty))
+        valid = [name for name in get_args(LinearEstimator) if name not in ("ols", "k-class")]
+        check_option("estimator", estimator, valid)
+        runner = self._runner
+        top = (1 if runner.batch else 5) if top is None else top
+        inputs.check_count("top", top, 1)
+        family = options.subset_family(candidates, keep, runner.z_names)
+        check_search_size(family, criterion == "ccic" or runner.cov.kind == "homoskedastic")
+        (best, fit, status), checks = runner.run(
+            "select instruments",
+            _select_job,
+            criterion=criterion,
+            penalty=penalty,
+            family=family,
+            top=min(top, family.count),
+            estimator=estimator,
+            small_sample=self._small_sample,
+        )
+        masks = best.top_masks & (status == 0)[..., None, None]
+        return Selection(
+            criterion,
+            penalty,
+            runner.z_names,
+            masks[..., 0, :],
+            best.value[()],
+            masks,
+            best.top_values,
+            self._as_fit(fit, checks, estimator),
+            as_status(status),
+        )
+
+    def relevance(self) -> Relevance:
+        """Canonical correlations, entropy, and each instrument's contribution given the others."""
+        (*values, status), _ = self._runner.run("measure relevance", _relevance_job)
+        correlations, entropy, contribution, partial = (value[()] for value in values)
+        names = self._runner.z_names
+        return Relevance(names, correlations, entropy, contribution, partial, as_status(status))
+
+    def test(
+        self,
+        value: Any,
+        method: Literal["wald"] = "wald",
+        target: Labels | None = None,
+        *,
+        estimator: LinearEstimator = "2sls",
+    ) -> Test:
+        """Test that the coefficients in `target`, by default the endogenous ones, equal `value`."""
+        check_option("method", method, ("wald",))
+        fit = self.fit(estimator)
+        return wald.test_coefficients(fit, value, self._targets(target, fit))
+
+    def confidence_set(
+        self,
+        method: Literal["wald"] = "wald",
+        level: float = 0.95,
+        target: str | int | None = None,
+        *,
+        estimator: LinearEstimator = "2sls",
+    ) -> ConfidenceSet:
+        """The values of one coefficient that the test accepts.
+
+        `target` is a name or a position, and may be left out with one endogenous regressor.
+        """
+        check_option("method", method, ("wald",))
+        inputs.check_level(level)
+        fit = self.fit(estimator)
+        targets = self._targets(target, fit)
+        if len(targets) != 1:
+            raise InputError(f"Name one coefficient with `target`: {', '.join(fit.names)}.")
+        return wald.interval(fit, level, targets[0])
+
+    def _targets(self, target: Labels | None, fit: Fit) -> tuple[int, ...]:
+        labels = range(len(self._runner.x_names)) if target is None else target
+        found = inputs.positions("coefficient", labels, fit.names)
+        if not found or len(set(found)) < len(found):
+            raise InputError("`target` must name at least one coefficient, and each only once.")
+        return found
+
+    def _order(self, before: int) -> list[int]:
+        """Where the kernels hold `before` other columns, then the controls, then the intercept."""
+        controls = [before + j for j in range(len(self._runner.control_names))]
+        shift = int(self._runner.intercept)
+        return [*range(before), *controls[shift:], *controls[:shift]]
+
+    def _as_fit(self, fit: Any, checks: Checks, estimator: str) -> Fit:
+        runner, good = self._runner, fit.status == 0
+        p, names = len(runner.x_names), runner.x_names + runner.control_names
+        order, params, cov = self._order(p), fit.params, fit.cov
+        if checks.dropped.any() and good.any():  # a control that no data set can use is left out
+            gone = checks.dropped[good].all(axis=0)
+            order = [j for j in order if j < p or not gone[j - p]]
+        if order != list(range(len(names))):
+            params, cov = params[..., order], cov[..., order, :][..., order]
+        name = "Sargan's J" if runner.cov.kind == "homoskedastic" else "Hansen's J"
+        return Fit(
+            estimator=estimator,
+            cov_type=runner.cov.kind,
+            outcome=self._outcome,
+            names=tuple(names[j] for j in order),
+            params=params,
+            cov=cov,
+            j_test=Test(name, fit.j.statistic[()], fit.j.df[()], as_status(fit.j.status)),
+            sigma2=fit.sigma2[()],
+            kappa=fit.kappa[()],
+            bandwidth=fit.bandwidth[()],
+            steps=fit.steps[()],
+            n=fit.n.astype(int)[()],
+            df_resid=fit.df_resid[()] if self._small_sample else None,
+            status=as_status(fit.status),
+        )

@@ -1,0 +1,133 @@
+"""Runs a kernel on a linear model's data, and reports on the columns that it could not use."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm import batching
+from jaxgmm.kernels.covariance import Covariance
+from jaxgmm.kernels.linalg import cholesky, diagonal, tolerance
+from jaxgmm.kernels.sample import Data, prepare
+from jaxgmm.kernels.status import Status
+from jaxgmm.models.reporting import report, warn
+
+# Cross-products of a member less well conditioned than this could keep fewer than ten digits.
+_LEAST_CONDITIONING = 1e-4
+
+
+class Checks(NamedTuple):
+    """What a pass over one data set found out about its columns."""
+
+    redo: Any  # the cross-products are not accurate enough
+    dropped: Any  # (k + q,) controls and instruments that depend on earlier ones
+    collinear: Any  # (p,) regressors that depend on the controls and earlier regressors
+    spanned: Any  # (p,) regressors that the instruments and controls fit exactly
+
+
+def _member(
+    data: Data,
+    cov: Covariance,
+    extra: Any,
+    *,
+    job: Callable[..., Any],
+    intercept: bool,
+    careful: bool,
+    **options: Any,
+) -> tuple[Any, Checks]:
+    if intercept:  # first, so that a constant among the controls is the one that is dropped
+        given = [] if data.controls is None else [data.controls]
+        data = data._replace(controls=jnp.column_stack([jnp.ones_like(data.y), *given]))
+    sample = prepare(data, careful)
+    total, status = sample.gram.ww[:-1, :-1], sample.gram.status
+    kept = jnp.concatenate([sample.controls.factor.kept, sample.instruments.factor.kept])
+    unexplained = diagonal(sample.projection.residual)[:-1]
+    readable = (status != Status.NON_FINITE) & (status != Status.NEGATIVE_WEIGHT)
+    checks = Checks(
+        redo=readable & ~(sample.conditioning >= _LEAST_CONDITIONING),
+        dropped=~kept if careful else jnp.zeros_like(kept),
+        collinear=~cholesky(total).kept,
+        spanned=unexplained <= tolerance(total) * diagonal(total),
+    )
+    return job(sample, cov, extra, **options), checks
+
+
+@dataclass(frozen=True)
+class LinearRunner:
+    """A linear model's checked inputs. Every array has the batch's axes in front."""
+
+    data: Data
+    cov: Covariance
+    batch: tuple[int, ...]
+    intercept: bool
+    x_names: tuple[str, ...]
+    z_names: tuple[str, ...]
+    control_names: tuple[str, ...]  # in the kernels' order: the intercept first
+    warned: set[str] = field(default_factory=set)
+
+    def run(
+        self, task: str, job: Callable[..., Any], extra: Any = None, **options: Hashable
+    ) -> tuple[Any, Checks]:
+        """`job(sample, cov, extra, **options)` for each member; its result needs a `status`.
+
+        A batch goes through cross-products, and only its ill-conditioned members are redone
+        from their rows.
+        """
+
+        def attempt(careful: bool, only: np.ndarray | None = None) -> Any:
+            static = {"job": job, "intercept": self.intercept, "careful": careful, **options}
+            return batching.run(_member, (self.data, self.cov, extra), self.batch, only, **static)
+
+        outputs = attempt(careful=not self.batch)
+        redo = outputs[1].redo
+        if redo.any():
+            again = attempt(careful=True, only=np.flatnonzero(redo))
+            for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(again), strict=True):
+                if whole is not redo:
+                    whole[redo] = part
+        result, checks = outputs
+        report(result.status, task, "" if self.batch else self._culprits(result.status, checks))
+        self._warn_of_columns(checks, result.status == 0)
+        return result, checks
+
+    def _culprits(self, status: np.ndarray, checks: Checks) -> str:
+        def named(names: tuple[str, ...], flags: Any) -> str:
+            return ", ".join(repr(name) for name, flag in zip(names, flags, strict=True) if flag)
+
+        k = len(self.control_names)
+        if status == Status.RANK_DEFICIENT:
+            return f" ({named(self.x_names, checks.collinear)})"
+        if status == Status.TOO_FEW_ROWS:
+            return f" ({self.data.y.shape[-1]} rows, {len(self.z_names)} instruments, {k} controls)"
+        if status == Status.UNIDENTIFIED:
+            lost = named(self.z_names, checks.dropped[k:])
+            cause = f"; constant or collinear instruments: {lost}" if lost else ""
+            return f" (endogenous: {', '.join(map(repr, self.x_names))}{cause})"
+        return ""
+
+    def _warn_of_columns(self, checks: Checks, good: np.ndarray) -> None:
+        findings = (
+            (
+                self.control_names + self.z_names,
+                checks.dropped,
+                "Dropped {}: constant, or collinear with earlier controls and instruments.",
+            ),
+            (
+                self.x_names,
+                checks.spanned,
+                "The instruments and controls fit {} exactly, which treats it as exogenous. "
+                "Is it repeated among the instruments?",
+            ),
+        )
+        for names, flags, text in findings:
+            if not flags.any():
+                continue
+            counts = zip(names, flags[good].sum(axis=0), strict=True)
+            where = f" (in {{}} of {good.size} data sets)" if self.batch else ""
+            listed = ", ".join(repr(name) + where.format(n) for name, n in counts if n)
+            if listed and (message := text.format(listed)) not in self.warned:
+                self.warned.add(message)
+                warn(message)

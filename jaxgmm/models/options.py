@@ -1,0 +1,71 @@
+"""Checks of the options that choose a covariance, an estimator and a family of subsets."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, get_args
+
+import numpy as np
+
+from jaxgmm.errors import InputError, check_option
+from jaxgmm.kernels import candidates as families
+from jaxgmm.kernels.covariance import CovarianceKind
+from jaxgmm.models.inputs import Labels, as_floats, positions
+
+
+def check_number(name: str, value: Any, least: float = -np.inf) -> float:
+    """`value` as a float, if it is a finite number of at least `least`."""
+    if not isinstance(value, numbers.Real) or not np.isfinite(float(value)) or float(value) < least:
+        bound = f" of at least {least:g}" if np.isfinite(least) else ""
+        raise InputError(f"`{name}` must be a finite number{bound}, not {value!r}.")
+    return float(value)
+
+
+def hac_bandwidth(cov: str, clusters: Any, lags: Any, bandwidth: Any, kernel: str) -> float | None:
+    """Check that the covariance's options go together, and return the bandwidth if it is given."""
+    check_option("cov", cov, get_args(CovarianceKind))
+    if (cov == "cluster") != (clusters is not None):
+        raise InputError('`clusters` and cov="cluster" go together: pass both or neither.')
+    if cov != "hac" and (lags is not None or bandwidth is not None or kernel != "bartlett"):
+        raise InputError('`lags`, `bandwidth` and `kernel` apply only with cov="hac".')
+    if lags is not None and bandwidth is not None:
+        raise InputError("Pass `lags` or `bandwidth`, which is lags + 1, but not both.")
+    if lags is not None:
+        return check_number("lags", lags, 0) + 1
+    if bandwidth is not None and check_number("bandwidth", bandwidth, 0) == 0:
+        raise InputError("`bandwidth` must be positive.")
+    return None if bandwidth is None else float(bandwidth)
+
+
+def weight_matrix(weight: Any, q: int, k: int, rank: int) -> np.ndarray:
+    """A symmetric GMM weight matrix for q or q + k moments, with `rank` batch axes."""
+    matrix = as_floats("weight_matrix", weight)
+    if matrix.ndim not in (2, rank + 2) or matrix.shape[-2:] not in ((q, q), (q + k, q + k)):
+        raise InputError(
+            f"`weight_matrix` has shape {matrix.shape}: it must be {(q, q)} for the instruments, "
+            f"or {(q + k, q + k)} for the instruments, controls and intercept."
+        )
+    matrix = (matrix + np.swapaxes(matrix, -1, -2)) / 2  # the objective sees no other part
+    if matrix.ndim == 2:
+        try:
+            np.linalg.cholesky(np.where(np.isfinite(matrix), matrix, -1))
+        except np.linalg.LinAlgError:
+            raise InputError("`weight_matrix` must be finite and positive definite.") from None
+    return matrix.reshape((1,) * (rank + 2 - matrix.ndim) + matrix.shape)
+
+
+def subset_family(candidates: Any, keep: Labels, names: tuple[str, ...]) -> families.Candidates:
+    """ "all", "nested", a dict of named blocks or an (m, q) boolean matrix, as `Candidates`."""
+    q, kept = len(names), positions("instrument", keep, names)
+    if isinstance(candidates, str):
+        check_option("candidates", candidates, ("all", "nested"))
+        return (families.all_subsets if candidates == "all" else families.nested_subsets)(q, kept)
+    if isinstance(candidates, Mapping):
+        blocks = [positions("instrument", block, names) for block in candidates.values()]
+        return families.block_unions(q, blocks, kept)
+    masks = as_floats("candidates", candidates)
+    if masks.ndim != 2 or masks.shape[1] != q or not np.isin(masks, (0, 1)).all():
+        raise InputError(
+            f'`candidates` must be "all", "nested", a dict of blocks, or an (m, {q}) boolean '
+            f"matrix; this one has shape {masks.shape}."
+        )
+    return families.listed_subsets(masks.astype(bool).tolist(), kept)

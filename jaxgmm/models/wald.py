@@ -1,0 +1,44 @@
+"""Wald tests and intervals from any `Fit`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxgmm import batching
+from jaxgmm.errors import InputError
+from jaxgmm.kernels.status import Status
+from jaxgmm.kernels.wald import Estimate, wald_test
+from jaxgmm.models.inputs import as_floats
+from jaxgmm.models.reporting import as_status, report
+from jaxgmm.models.results import ConfidenceSet, Fit, Test
+
+
+def test_coefficients(fit: Fit, value: Any, targets: tuple[int, ...]) -> Test:
+    """Test that the coefficients at `targets` equal `value`."""
+    batch, picked = np.shape(fit.status), list(targets)
+    given = as_floats("value", value)
+    null = given[..., None] if len(picked) == 1 and given.ndim == len(batch) else given
+    try:
+        null = np.broadcast_to(null, (*batch, len(picked)))
+    except ValueError:
+        expected = (*batch, len(picked))
+        raise InputError(
+            f"`value` has shape {given.shape}, which does not fit {expected}."
+        ) from None
+    cov = fit.cov[..., picked, :][..., picked]
+    estimate = Estimate(fit.params[..., picked], cov, np.asarray(fit.status, np.int32))  # type: ignore[arg-type]
+    statistic, df, status = batching.run(wald_test, (estimate, null), batch)
+    report(np.where(np.asarray(fit.status) == 0, status, 0), "compute the Wald test")
+    if fit.df_resid is not None:
+        statistic = statistic / df
+    name = f"Wald test of {', '.join(fit.names[j] for j in picked)}"
+    return Test(name, statistic[()], df[()], as_status(status), fit.df_resid)
+
+
+def interval(fit: Fit, level: float, target: int) -> ConfidenceSet:
+    """The Wald interval of one coefficient."""
+    ends = fit.conf_int(level)[..., target : target + 1, :]
+    missing = (np.asarray(fit.status) == 0) & np.isnan(ends[..., 0, 0])
+    status = np.where(missing, np.int32(Status.SINGULAR_COVARIANCE), np.int32(0))
+    report(status, "compute the Wald interval")
+    return ConfidenceSet("Wald", fit.names[target], level, ends, as_status(status + fit.status))
