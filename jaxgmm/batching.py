@@ -82,7 +82,7 @@ def plan(
 def in_threads(
     work: Callable[[Item], Output], items: Iterable[Item], threads: int
 ) -> Iterator[Output]:
-    """`map(work, items)` on several threads, in order, with only a few items under way at a time."""
+    """`map(work, items)` on several threads, in order, with few items under way at a time."""
     pending: deque[Future[Output]] = deque()
     pool = ThreadPoolExecutor(threads)
     try:

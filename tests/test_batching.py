@@ -1,0 +1,25 @@
+import chex
+import jax
+import numpy as np
+from numpy.testing import assert_allclose
+
+from jaxgmm import batching
+
+
+def test_chunks_broadcast_and_keep_float64_without_a_global_setting():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(7, 1, 4000)), rng.normal(size=(1, 90, 4000))
+    out = batching.run(lambda a, b, power: (a @ b) ** power, (a, b), (7, 90), power=3)
+    assert_allclose(out, (a[:, 0] @ b[0].T) ** 3, rtol=1e-9)
+    assert not jax.config.jax_enable_x64
+
+
+def test_similar_batches_share_a_trace_and_only_picks_members():
+    @chex.assert_max_traces(n=1)
+    def double(a):
+        return 2 * a
+
+    values = np.arange(60.0)
+    assert_allclose(batching.run(double, (values,), (60,)), 2 * values)
+    only = np.arange(59, 19, -1)
+    assert_allclose(batching.run(double, (values,), (60,), only), 2 * values[only])
