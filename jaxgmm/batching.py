@@ -22,12 +22,13 @@ Output = TypeVar("Output")
 _BLOCK_BYTES = 2**18  # the largest array of a block, sized for a core's own cache
 _MAX_BLOCK = 256
 _BLOCKS_PER_CHUNK = 32
+_ALIGNMENT = 64  # bytes
 
 
 class Plan(NamedTuple):
     """A function of one member, compiled for chunks of a fixed size."""
 
-    call: Callable[[Any, Any], Any]  # (members, shared) -> outputs with a leading chunk axis
+    call: Callable[..., Any]  # (members, shared, start=0) -> outputs of the chunk from `start`
     chunk: int
     threads: int
 
@@ -41,6 +42,26 @@ def _largest_array(jaxpr: Jaxpr) -> int:
     sizes = [8 * math.prod(getattr(v.aval, "shape", ())) for e in jaxpr.eqns for v in e.outvars]
     sizes += [_largest_array(inner) for e in jaxpr.eqns for inner in jaxprs_in_params(e.params)]
     return max(sizes, default=1)
+
+
+def _buffer_length(like: Any, shape: tuple[int, ...], members: int) -> int:
+    return members * math.prod(shape) + _ALIGNMENT // like.dtype.itemsize
+
+
+def _window(array: np.ndarray, start: int, size: int) -> tuple[np.ndarray, int]:
+    """A flat buffer that holds `size` members from `start`, and their offset in it.
+
+    XLA copies an input unless it is aligned, and NumPy's arrays rarely are. So where the array
+    has room, the buffer is a view that begins a few elements early.
+    """
+    length = _buffer_length(array, array.shape[1:], size)
+    if array.flags.c_contiguous:
+        flat, first = array.reshape(-1), start * math.prod(array.shape[1:])
+        offset = (flat.ctypes.data + first * flat.itemsize) % _ALIGNMENT // flat.itemsize
+        if 0 <= first - offset <= flat.size - length:
+            return flat[first - offset : first - offset + length], offset
+    part = array[start : start + size].reshape(-1)
+    return np.concatenate([part, np.zeros(length - part.size, array.dtype)]), 0
 
 
 def plan(
@@ -63,18 +84,33 @@ def plan(
         block = -(-wanted // blocks)
         size = blocks * block
 
-        def over_chunk(members: Any, shared: Any) -> Any:
-            return jax.lax.map(lambda member: one(member, shared), members, batch_size=block)
+        leaves, structure = jax.tree.flatten(member)
 
-        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype), member)
-        lowered = jax.jit(over_chunk).lower(shapes, shared)
+        def over_chunk(buffers: list[Any], offsets: Any, shared: Any) -> Any:
+            def over_block(b: Any) -> Any:
+                parts = []
+                for leaf, buffer, offset in zip(leaves, buffers, offsets, strict=True):
+                    length = block * math.prod(leaf.shape)
+                    part = jax.lax.dynamic_slice_in_dim(buffer, offset + b * length, length)
+                    parts.append(part.reshape(block, *leaf.shape))
+                return jax.vmap(one, (0, None))(jax.tree.unflatten(structure, parts), shared)
+
+            outputs = jax.lax.map(over_block, np.arange(blocks))
+            return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), outputs)
+
+        shapes = [
+            jax.ShapeDtypeStruct((_buffer_length(a, a.shape, size),), a.dtype) for a in leaves
+        ]
+        lowered = jax.jit(over_chunk).lower(shapes, np.zeros(len(leaves), np.int64), shared)
         compiled = lowered.compile()
     # Batched LAPACK calls wait on XLA's own thread pool, and deadlock if two of them fill it.
     threads = 1 if "lapack_" in lowered.as_text() else cores()
 
-    def call(members: Any, shared: Any) -> Any:
+    def call(members: Any, shared: Any, start: int = 0) -> Any:
+        windows = [_window(np.asarray(a), start, size) for a in jax.tree.leaves(members)]
+        buffers, offsets = [w[0] for w in windows], np.array([w[1] for w in windows], np.int64)
         with jax.enable_x64():  # thread-local, so each worker enters it for itself
-            return jax.tree.map(np.asarray, compiled(members, shared))
+            return jax.tree.map(np.asarray, compiled(buffers, offsets, shared))
 
     return Plan(call, size, threads)
 
@@ -124,34 +160,27 @@ def run(
     # Sizes are rounded up to a power of two, so that similar batches share a compilation.
     compiled = _batched(job, kinds, varies, min(1 << (count - 1).bit_length(), 2**13))
     shared = [a.reshape(a.shape[rank:]) for a, v in zip(leaves, varies, strict=True) if not v]
-    readers = [_reader(a, batch, only) for a, v in zip(leaves, varies, strict=True) if v]
+    members = [a for a, v in zip(leaves, varies, strict=True) if v]
+    flat = only is None and all(
+        a.shape[:rank] == batch and (rank == 1 or a.flags.c_contiguous) for a in members
+    )
 
     def work(start: int) -> Any:
-        return compiled.call([read(start, compiled.chunk) for read in readers], shared)
+        if flat and start + compiled.chunk <= count:
+            return compiled.call(
+                [a.reshape(count, *a.shape[rank:]) for a in members], shared, start
+            )
+        # Gather the chunk, repeating the last member past the end.
+        index = np.minimum(np.arange(start, start + compiled.chunk), count - 1)
+        where = np.unravel_index(index if only is None else only[index], batch)
+        gathered = [np.broadcast_to(a, batch + a.shape[rank:])[where] for a in members]
+        return compiled.call(gathered, shared)
 
     parts = list(in_threads(work, range(0, count, compiled.chunk), compiled.threads))
     shape = batch if only is None else (count,)
     return jax.tree.map(
         lambda *pieces: np.concatenate(pieces)[:count].reshape(shape + pieces[0].shape[1:]), *parts
     )
-
-
-def _reader(
-    leaf: np.ndarray, batch: tuple[int, ...], only: np.ndarray | None
-) -> Callable[[int, int], np.ndarray]:
-    """A function that reads `size` members from `start`, repeating the last one past the end."""
-    rank = len(batch)
-    count = math.prod(batch) if only is None else len(only)
-    direct = only is None and leaf.shape[:rank] == batch and (rank == 1 or leaf.flags.c_contiguous)
-
-    def read(start: int, size: int) -> np.ndarray:
-        if direct and start + size <= count:
-            return leaf.reshape(count, *leaf.shape[rank:])[start : start + size]
-        flat = np.minimum(np.arange(start, start + size), count - 1)
-        where = np.unravel_index(flat if only is None else only[flat], batch)
-        return np.broadcast_to(leaf, batch + leaf.shape[rank:])[where]
-
-    return read
 
 
 def _apply(job: tuple[Any, ...], *leaves: Any) -> Any:

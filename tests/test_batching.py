@@ -23,3 +23,14 @@ def test_similar_batches_share_a_trace_and_only_picks_members():
     assert_allclose(batching.run(double, (values,), (60,)), 2 * values)
     only = np.arange(59, 19, -1)
     assert_allclose(batching.run(double, (values,), (60,), only), 2 * values[only])
+
+
+def test_every_alignment_and_layout_reads_the_same_members():
+    def ends(a):
+        return a[::1000]
+
+    memory = np.arange(1500 * 3001 + 8.0)
+    for shift in range(8):
+        members = memory[shift : shift + 1500 * 3001].reshape(1500, 3001)
+        for view in (members, members[::-1]):
+            assert (batching.run(ends, (view,), (1500,)) == view[:, ::1000]).all()

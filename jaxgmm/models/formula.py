@@ -16,7 +16,8 @@ _SHAPE = "Write the formula as 'y ~ controls + [endogenous ~ instruments]'"
 def _split(formula: str) -> dict[str, str]:
     """The formula's four parts. Brackets and tildes inside calls or quotes are left alone."""
     stack: list[tuple[str, int]] = []
-    tildes, block, quote = [], None, ""
+    tildes: list[int] = []
+    block, quote = None, ""
     for i, character in enumerate(formula):
         if quote or character in "'\"`":
             quote = "" if character == quote else quote or character

@@ -27,7 +27,7 @@ def as_floats(role: str, value: Any) -> np.ndarray:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"`{role}` must be an array of real numbers: {error}") from None
