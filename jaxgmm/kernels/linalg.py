@@ -55,6 +55,15 @@ def mm(*factors: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def row_products(rows: Array) -> Array:
+    """rows @ rows.T. For a few long rows, separate inner products beat a batched `dot`."""
+    m = rows.shape[0]
+    if m > _UNROLLED:
+        return rows @ rows.T
+    upper = {(i, j): jnp.sum(rows[i] * rows[j]) for i in range(m) for j in range(i, m)}
+    return jnp.array([[upper[min(i, j), max(i, j)] for j in range(m)] for i in range(m)])
+
+
 def quadratic(a: Array, v: Array) -> Array:
     """v' a v."""
     return mm(v, a, v)
@@ -116,6 +125,8 @@ class Cholesky(NamedTuple):
     @property
     def inverse(self) -> Array:
         """The inverse of the kept block of a, zero elsewhere."""
+        if self.pivots.size == 1:
+            return reciprocal(self.pivots, self.kept)[None]
         return mm(self.whitener.T, self.whitener)
 
 
@@ -128,6 +139,10 @@ def cholesky(a: Array, floors: Array | None = None) -> Cholesky:
     if m == 0:
         return Cholesky(a, a, jnp.zeros(0, a.dtype))
     floor = tolerance(a) * diagonal(a) if floors is None else floors
+
+    if m == 1:  # the pivot then needs no square root, which matters at every leaf of a search
+        scale = inverse_sqrt(a, a > floor)
+        return Cholesky(a * scale, scale, jnp.where(a > floor, a, 0)[0])
 
     # Row operations on [a, I] give the factor and its inverse together.
     def step(rest: Array, j: Array | int) -> tuple[Array, Array]:
@@ -143,7 +158,7 @@ def cholesky(a: Array, floors: Array | None = None) -> Cholesky:
             rest, row = step(rest, j)
             found.append(row)
         rows = jnp.stack(found)
-    root = jnp.triu(rows[:, :m]) if m > 1 else rows[:, :m]
+    root = jnp.triu(rows[:, :m])
     return Cholesky(root, rows[:, m:], diagonal(root) ** 2)
 
 

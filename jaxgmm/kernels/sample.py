@@ -15,6 +15,7 @@ from jaxgmm.kernels.linalg import (
     eliminate,
     mm,
     orthonormalize,
+    row_products,
     tolerance,
 )
 from jaxgmm.kernels.status import Status, first_failure, require
@@ -69,7 +70,8 @@ def prepare(data: Data, careful: bool = False) -> Sample:
     rows = data.y.shape[0]
     dtype = jnp.result_type(float, *jax.tree.leaves(data))
     z = jnp.asarray(data.z, dtype).reshape(rows, -1)
-    w = jnp.column_stack([data.x, data.y]).astype(dtype)
+    # Stacked as rows, so that the transposes cancel on the way to the cross-products.
+    w = jnp.concatenate([data.x.reshape(rows, -1).T, data.y[None]]).astype(dtype).T
     c = jnp.zeros((rows, 0)) if data.controls is None else jnp.column_stack([data.controls])
     c = c.astype(dtype)
     n, present, status = jnp.asarray(rows, dtype), None, jnp.int32(Status.OK)
@@ -113,7 +115,7 @@ def _from_products(
     k = c.shape[1]
     # z is the bulk of the data, so it is read in place and only the narrow columns are stacked.
     narrow = jnp.concatenate([c.T, w.T])
-    zz, nz, nn = z.T @ z, narrow @ z, narrow @ narrow.T
+    zz, nz, nn = z.T @ z, narrow @ z, row_products(narrow)
     factor = cholesky(nn[:k, :k])
     cz, cw = mm(factor.whitener, nz[:k]), mm(factor.whitener, nn[:k, k:])
     gram = Gram(

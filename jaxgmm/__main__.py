@@ -1,0 +1,5 @@
+"""`python -m jaxgmm`."""
+
+from jaxgmm.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,150 @@
+"""Data-generating processes for experiments."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm.errors import InputError, check_option
+from jaxgmm.kernels.gram import Gram
+from jaxgmm.kernels.linalg import cholesky, mm
+from jaxgmm.kernels.sample import Data
+from jaxgmm.kernels.status import Status, require
+
+__all__ = ["LinearIV"]
+
+Errors = Literal["normal", "t", "skewed"]
+_MAX_REJECTIONS = 100  # each has a probability below 0.05
+
+
+def chi_squared(key: Array, df: np.ndarray) -> Array:
+    """Chi-squared draws by the method of Marsaglia and Tsang; `jax.random`'s is slow on the CPU."""
+    small = df < 2  # these are drawn with two more degrees of freedom, then shrunk
+    d = df / 2 + small - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, draws = state
+        u = jax.random.uniform(jax.random.fold_in(key, count), (2 + small.any(), df.size))
+        x = np.sqrt(2) * jax.lax.erf_inv(2 * u[0] - 1)
+        v = (1 + x / np.sqrt(9 * d)) ** 3
+        accept = (v > 0) & (jnp.log(u[1]) < x**2 / 2 + d - d * v + d * jnp.log(v))
+        new = 2 * d * v * (jnp.where(small, u[-1] ** (2 / df), 1) if small.any() else 1)
+        return count + 1, jnp.where(jnp.isnan(draws) & accept, new, draws)
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return jnp.isnan(state[1]).any() & (state[0] < _MAX_REJECTIONS)
+
+    return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full(df.size, jnp.nan)))[1]
+
+
+def _root(covariance: Array) -> Array:
+    """The upper Cholesky factor, or NaN if the matrix is not positive definite."""
+    factor = cholesky(covariance)
+    return jnp.where(factor.kept.all(), factor.root, jnp.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearIV:
+    """y = x beta + u and x = z pi + v, with Gaussian z. Real numbers may be traced.
+
+    Attributes:
+        n: rows.
+        pi: (q,) or (q, p).
+        beta: a number or (p,).
+        rho: the covariance of u with each v. All have variance 1, and the v are uncorrelated.
+        intercept: whether the model has an intercept, whose true value is zero.
+        error_cov: (p + 1, p + 1) covariance of [v, u], in place of `rho`.
+        instrument_cov: (q, q); the identity by default.
+        errors: "t" is multivariate Student-t and "skewed" is built from chi-squared draws, both
+            with `df` degrees of freedom and standardised.
+        heteroskedasticity: h in [0, 1]; the errors' variance is 1 - h + h z_1^2 / var(z_1).
+        autocorrelation: the coefficient of a stationary AR(1) in both z and the errors.
+    """
+
+    n: int
+    pi: Any
+    beta: Any = 0.0
+    rho: Any = 0.0
+    _: KW_ONLY
+    intercept: bool = False
+    error_cov: Any = None
+    instrument_cov: Any = None
+    errors: Errors = "normal"
+    df: Any = 5.0
+    heteroskedasticity: Any = None
+    autocorrelation: Any = None
+
+    def __post_init__(self) -> None:
+        check_option("errors", self.errors, get_args(Errors))
+        if not isinstance(self.n, int | np.integer) or self.n < 1:
+            raise InputError("`n` must be a positive int, also in a sweep's grid.")
+        if self.errors == "t" and isinstance(self.df, int | float) and self.df <= 2:
+            raise InputError("Student-t errors need `df` above 2 in order to have a variance.")
+
+    def _loading(self) -> tuple[Array, int]:
+        """The matrix that turns independent unit-variance shocks into [z, x, y], and q."""
+        pi = jnp.asarray(self.pi, float)
+        if pi.ndim not in (1, 2):
+            raise InputError(f"`pi` must have shape (q,) or (q, p), not {pi.shape}.")
+        pi = pi.reshape(pi.shape[0], -1)
+        q, p = pi.shape
+        shapes = {"error_cov": (p + 1, p + 1), "instrument_cov": (q, q), "beta": (p,), "rho": (p,)}
+        for name, shape in shapes.items():
+            value = getattr(self, name)
+            allowed = [shape, ()] if len(shape) == 1 else [shape]
+            if value is not None and jnp.asarray(value).shape not in allowed:
+                raise InputError(f"`{name}` must have shape {shape}, to match `pi`.")
+        rho = jnp.asarray(self.rho, float)
+        sigma = jnp.eye(p + 1).at[:p, p].set(rho).at[p, :p].set(rho)
+        errors = _root(sigma if self.error_cov is None else jnp.asarray(self.error_cov, float))
+        given = self.instrument_cov
+        z = jnp.eye(q) if given is None else _root(jnp.asarray(given, float))
+        reduced = jnp.block([[z, z @ pi, jnp.zeros((q, 1))], [jnp.zeros((p + 1, q)), errors]])
+        beta = jnp.broadcast_to(jnp.asarray(self.beta, float), (p,))
+        return reduced.at[:, -1].add(reduced[:, q:-1] @ beta), q
+
+    def rows(self, key: Array) -> Data:
+        """Draw one data set."""
+        loading, q = self._loading()
+        first, second = jax.random.split(key)
+        shocks = jax.random.normal(first, (self.n, loading.shape[0]))
+        df = jnp.asarray(self.df, float)
+        if self.errors == "t":
+            scale = (df - 2) / jax.random.chisquare(second, df, (self.n, 1))
+            shocks = shocks.at[:, q:].multiply(jnp.sqrt(scale))
+        elif self.errors == "skewed":
+            squares = jax.random.chisquare(second, df, shocks[:, q:].shape)
+            shocks = shocks.at[:, q:].set((squares - df) / jnp.sqrt(2 * df))
+        if (a := self.autocorrelation) is not None:
+
+            def step(last: Array, new: Array) -> tuple[Array, Array]:
+                return a * last + jnp.sqrt(1 - a**2) * new, last
+
+            shocks = jax.lax.scan(step, shocks[0], jnp.roll(shocks, -1, axis=0))[1]
+        if (h := self.heteroskedasticity) is not None:
+            shocks = shocks.at[:, q:].multiply(jnp.sqrt(1 - h + h * shocks[:, :1] ** 2))
+        rows = shocks @ loading
+        ones = jnp.ones((self.n, 1)) if self.intercept else None
+        return Data(rows[:, -1], rows[:, q:-1], rows[:, :q], ones)
+
+    def gram(self, key: Array) -> Gram:
+        """Draw the cross-products of `rows` directly, by Bartlett's construction of a Wishart."""
+        if self.errors != "normal" or not (self.heteroskedasticity is self.autocorrelation is None):
+            raise InputError("`gram` needs independent Gaussian rows: use `rows` for this design.")
+        loading, q = self._loading()
+        m, k = loading.shape[0], int(self.intercept)
+        if self.n - k < m:
+            raise InputError(f"`gram` needs at least {m + k} rows for this design.")
+        first, second = jax.random.split(key)
+        diagonal = jnp.sqrt(chi_squared(second, self.n - k - np.arange(m, dtype=float)))
+        above = jax.random.normal(first, (m * (m - 1) // 2,))
+        place = np.diag(1 + np.arange(m))
+        place[np.triu_indices(m, 1)] = 1 + m + np.arange(above.size)
+        root = mm(jnp.concatenate([jnp.zeros(1), diagonal, above])[place], loading)
+        s = root.T @ root
+        status = require(jnp.isfinite(s[-1, -1]), Status.NON_FINITE)
+        n, controls = jnp.asarray(self.n, float), jnp.asarray(k, float)
+        return Gram(s[:q, :q], s[:q, q:], s[q:, q:], n, controls, status)

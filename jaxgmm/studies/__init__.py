@@ -1,0 +1,1 @@
+"""Published simulation studies, recomputed with `sweep` and the public kernels."""

@@ -1,0 +1,105 @@
+"""Tables 1 to 4 of Hall, Inoue, Jana and Shin (2007): 2SLS after selection by RMSC."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxgmm import kernels as k
+from jaxgmm.simulation.designs import LinearIV
+from jaxgmm.simulation.sweep import sweep
+from jaxgmm.studies.comparison import compare
+
+TABLES = ("1", "2", "3", "4")
+REPLICATIONS = 10_000
+_GRID: dict[str, list[Any]] = {"sample_size": [100, 500], "r2": [0.1, 0.5]}
+_KINDS = ("1R", "2R", "1R/I", "2R/I*", "I", "All")
+Cell = dict[str, Any]
+
+
+def _design(n: int, direction: Array, r2: float, beta: float, rho: float) -> LinearIV:
+    """The design whose first stage points along `direction` and has the given R-squared."""
+    return LinearIV(n, direction * jnp.sqrt(r2 / (1 - r2) / (direction @ direction)), beta, rho)
+
+
+def _outcome(gram: k.Gram, mask: Array, beta: float) -> dict[str, Array]:
+    fit = k.tsls(k.project(gram, mask))
+    return {"error": fit.params[0] - beta, "covered": k.wald_interval(fit, 0.9).covers(beta)}
+
+
+def _nested(key: Array, *, sample_size: int, r2: float) -> dict[str, Array]:
+    """Section 3: the first 1 to 12 instruments, then RMSC's choice among those sets."""
+    gram = _design(sample_size, jnp.eye(12)[0], r2, 0.0, 0.5).gram(key)
+    chosen = k.search(k.rmsc(gram), k.nested_subsets(12)).chosen
+    masks = jnp.vstack([jnp.tri(12, dtype=bool), chosen])
+    return jax.vmap(lambda mask: _outcome(gram, mask, 0.0))(masks) | {"size": chosen.sum()}
+
+
+def _all_subsets(key: Array, *, sample_size: int, r2: float, rho: float) -> dict[str, Array]:
+    """Section 5: RMSC over all subsets of two relevant and six irrelevant instruments."""
+    direction = jnp.array([0.6243, 0.3660, 0, 0, 0, 0, 0, 0])
+    gram = _design(sample_size, direction, r2, 0.1, rho).gram(key)
+    chosen = k.search(k.rmsc(gram), k.all_subsets(8)).chosen
+    good, idle = chosen[:2].sum(), chosen[2:].sum()
+    kinds = [
+        (good == 1) & (idle == 0),
+        (good == 2) & (idle == 0),
+        (good == 1) & (idle > 0),
+        (good == 2) & (idle > 0) & (idle < 6),
+        good == 0,
+        chosen.all(),
+    ]
+    return _outcome(gram, chosen, 0.1) | {"kind": jnp.stack(kinds)}
+
+
+def _cell(point: Cell, statistic: str, row: Any, summary: str, **keys: Any) -> Cell:
+    values = {"value": row[summary], "mc_se": row[f"{summary}_se"]}
+    return {**point, **keys, "statistic": statistic, **values}
+
+
+def _by_point(result: Any) -> Iterator[tuple[Cell, pd.DataFrame]]:
+    groups = result.to_frame().groupby(list(result.points[0]), sort=False)
+    for point, (_, rows) in zip(result.points, groups, strict=True):
+        yield point, rows.set_index("output")
+
+
+def _nested_cells(replications: int, seed: int) -> dict[str, list[Cell]]:
+    result = sweep(_nested, _GRID, replications, seed)
+    cells: dict[str, list[Cell]] = {"1": [], "2": [], "3": []}
+    for (point, rows), sizes in zip(_by_point(result), result.draws("size"), strict=True):
+        for j, label in enumerate([*range(1, 13), "rmsc"]):
+            error, covered = rows.loc[f"error[{j}]"], rows.loc[f"covered[{j}]"]
+            cells["1"].append(_cell(point, "median_bias", error, "median", instruments=label))
+            cells["2"].append(_cell(point, "coverage", covered, "mean", instruments=label))
+        size = dict(rows.loc["size"])
+        size |= {"variance": size["sd"] ** 2, "variance_se": 2 * size["sd"] * size["sd_se"]}
+        size |= {"mode": np.bincount(sizes).argmax(), "mode_se": 0.0}
+        for summary in ("mean", "median", "mode", "variance"):
+            cells["3"].append(_cell(point, f"selected_{summary}", size, summary))
+    return cells
+
+
+def _subset_cells(replications: int, seed: int) -> list[Cell]:
+    cells = []
+    result = sweep(_all_subsets, _GRID | {"rho": [0.1, 0.5, 0.9]}, replications, seed)
+    for point, rows in _by_point(result):
+        cells.append(_cell(point, "median_bias", rows.loc["error"], "median", selected=""))
+        cells.append(_cell(point, "coverage", rows.loc["covered"], "mean", selected=""))
+        for j, kind in enumerate(_KINDS):
+            cells.append(
+                _cell(point, "selection_prob", rows.loc[f"kind[{j}]"], "mean", selected=kind)
+            )
+    return cells
+
+
+def reproduce(tables: Collection[str], replications: int, seed: int) -> dict[str, pd.DataFrame]:
+    """The tables that were asked for, beside the published values, by file name."""
+    cells = _nested_cells(replications, seed) if set(tables) - {"4"} else {}
+    if "4" in tables:
+        cells["4"] = _subset_cells(replications, seed)
+    names = {table: f"hijs2007_table{table}" for table in TABLES if table in tables}
+    return {name: compare(name, cells[t], replications, REPLICATIONS) for t, name in names.items()}

@@ -1,0 +1,94 @@
+import chex
+import jax
+import numpy as np
+import pytest
+from linearmodels.iv import IVLIML
+from linearmodels.iv.covariance import kernel_optimal_bandwidth
+from numpy.testing import assert_allclose
+
+from jaxgmm import kernels as k
+from tests import reference
+
+pytestmark = pytest.mark.usefixtures("float64")
+ROBUST = k.Covariance("robust")
+
+
+def fit(data, careful, estimator, **options):
+    def run(data):
+        return k.linear_fit(k.prepare(data, careful), estimator, ROBUST, **options)
+
+    return jax.jit(run)(k.Data(*data))
+
+
+def assert_is_iv(found, y, x, c, instruments):
+    regressors, h = np.column_stack([x, c]), np.column_stack([instruments, c])
+    bread = np.linalg.inv(h.T @ regressors)
+    params = bread @ h.T @ y
+    scores = h @ bread.T * (y - regressors @ params)[:, None]
+    assert_allclose(found.params, params, rtol=1e-9)
+    assert_allclose(found.cov, scores.T @ scores, rtol=1e-8)
+
+
+@pytest.mark.parametrize("careful", [False, True])
+def test_jive_and_one_step(careful):
+    y, x, z, c = data = reference.draw(p=2)
+    _, xs, zs = reference.partialled(*data)
+    left_out = [
+        zs[i] @ np.linalg.lstsq(np.delete(zs, i, 0), np.delete(xs, i, 0), rcond=None)[0]
+        for i in range(len(y))
+    ]
+    assert_is_iv(fit(data, careful, "jive"), y, x, c, reference.residual(np.array(left_out), c))
+    weight = np.diag(np.arange(1.0, 6)) + 0.3
+    assert_is_iv(fit(data, careful, "one-step", weight=weight), y, x, c, zs @ weight @ zs.T @ xs)
+
+
+def test_k_class_with_two_regressors():
+    y, x, z, c = data = reference.draw(p=2)
+    on = jax.jit(lambda d: k.project(k.cross_products(d)))(k.Data(*data))
+    nagar = 68 / (68 - 5 + 3)
+    cases = [
+        (k.liml, {}),
+        (k.fuller, {"fuller": 1}),
+        (k.b2sls, {"kappa": nagar}),
+        (k.ols, {"kappa": 0}),
+    ]
+    for kernel, options in cases:
+        ours, peer = jax.jit(kernel)(on), IVLIML(y, c, x, z, **options).fit(cov_type="unadjusted")
+        assert_allclose(ours.params, peer.params.iloc[2:], rtol=1e-9)
+        assert_allclose(ours.cov, peer.cov.iloc[2:, 2:], rtol=1e-9)
+    peer = IVLIML(y, c, x, z, kappa=nagar).fit()
+    for ours in (fit(data, False, "b2sls"), fit(data, True, "k-class", kappa=nagar)):
+        assert_allclose(np.diag(ours.cov), np.roll(np.diag(peer.cov), 2), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kernel", ["bartlett", "parzen", "quadratic-spectral"])
+def test_automatic_bandwidth(kernel):
+    rng = np.random.default_rng(0)
+    f = np.cumsum(rng.normal(size=(408, 3)), axis=0)
+    f = f[8:] - f[:-8]
+    bandwidth = jax.jit(lambda f: k.automatic_bandwidth(f, kernel))
+    assert np.ceil(bandwidth(f[:, :1])) == kernel_optimal_bandwidth(
+        f[:, 0] - f[:, 0].mean(), kernel
+    )
+    assert_allclose(bandwidth(f @ rng.normal(size=(3, 3))), bandwidth(f))
+
+
+def test_gradient_dtype_and_one_trace():
+    y, x, z, c = reference.draw(q=3)
+
+    def slope(z):
+        return k.linear_fit(k.prepare(k.Data(y, x, z, c)), "two-step", ROBUST).params[0]
+
+    step = 1e-6 * np.random.default_rng(1).normal(size=z.shape)
+    both = jax.jit(chex.assert_max_traces(jax.value_and_grad(slope), n=1))
+    assert_allclose(2 * np.sum(both(z)[1] * step), both(z + step)[0] - both(z - step)[0], rtol=1e-6)
+    single = [a.astype(np.float32) for a in (y, x, z, c)]
+    assert fit(single, False, "2sls").cov.dtype == np.float32
+
+
+def test_many_instruments_take_the_looped_elimination():
+    data = reference.draw(q=20)
+    found = jax.jit(lambda d: k.tsls(k.project(k.cross_products(d))))(k.Data(*data))
+    assert_allclose(
+        70 * found.cov, reference.variance(*reference.partialled(*data), k.Covariance())
+    )

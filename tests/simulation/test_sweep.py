@@ -1,0 +1,77 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxgmm as jg
+from jaxgmm.simulation.summaries import summarise_draws
+
+
+def experiment(key, *, n=2, shift=0.0):
+    return {"mean": jax.random.normal(key, (n,)).mean() + shift}
+
+
+def test_draws_depend_on_the_seed_and_index_alone():
+    grid = {"n": [2, 5], "shift": [0, 1.5]}
+    draws = jg.sweep(experiment, grid, 1000, seed=3).draws("mean")
+    assert_allclose(jg.sweep(experiment, grid, 50, 3, chunk_size=7).draws("mean"), draws[:, :50])
+    with jax.enable_x64():
+        alone = experiment(jax.random.fold_in(jax.random.key(3), 999), n=5, shift=1.5)
+    assert_allclose(draws[3, 999], alone["mean"])
+    assert_allclose(draws[1], draws[0] + 1.5)
+    apart = jg.sweep(experiment, grid, 1000, seed=3, independent=True).draws("mean")
+    assert abs(np.corrcoef(apart[:2])[0, 1]) < 4 / 1000**0.5
+
+
+def test_floats_share_one_trace():
+    once = chex.assert_max_traces(experiment, n=1)
+    result = jg.sweep(once, {"shift": np.linspace(0, 1, 30)}, 10, keep_draws=False)
+    assert_allclose(np.diff(result.to_frame()["mean"]), 1 / 29)
+    with pytest.raises(jg.InputError, match="keep_draws"):
+        result.draws("mean")
+
+
+def test_nan_fails_and_infinity_is_a_value():
+    def awkward(key):
+        u = jax.random.uniform(key)
+        return {"width": jnp.where(u < 0.1, jnp.nan, jnp.where(u > 0.8, jnp.inf, u))}
+
+    with pytest.warns(jg.JaxgmmWarning, match="NaN"):
+        result = jg.sweep(awkward, replications=999)
+    draws, row = result.draws("width"), result.to_frame().iloc[0]
+    assert row["failed"] == np.isnan(draws).sum() > 0
+    assert row["median"] == np.nanmedian(draws) and row["mean"] == np.inf
+
+
+def test_standard_errors_match_the_spread_of_the_summaries():
+    samples = np.random.default_rng(0).gamma(4, size=(1000, 2000))
+    rows = [summarise_draws(sample) for sample in samples]
+    assert_allclose(rows[0]["sd"], samples[0].std(ddof=1))
+    assert_allclose(rows[0]["rmse"], np.sqrt(np.mean(samples[0] ** 2)))
+    for name in ("mean", "sd", "rmse", "median"):
+        claimed = np.mean([row[f"{name}_se"] for row in rows])
+        assert_allclose(claimed, np.std([row[name] for row in rows]), rtol=4 / 2000**0.5)
+
+
+def test_an_experiment_may_call_lapack():
+    def solve(key):
+        a = jax.random.normal(key, (8, 8))
+        return {"one": jnp.linalg.solve(a, a[:, 0])[0]}
+
+    assert_allclose(jg.sweep(solve, replications=100_000).draws("one"), 1)
+
+
+@pytest.mark.parametrize(
+    ("message", "arguments"),
+    [
+        ("no values", (experiment, {"n": []})),
+        ("rho", (experiment, {"rho": [0.1]})),
+        ("replications", (experiment, None, 0)),
+        ("dict", (jax.random.normal,)),
+    ],
+)
+def test_mistakes_are_named(message, arguments):
+    with pytest.raises(jg.InputError, match=message):
+        jg.sweep(*arguments)
