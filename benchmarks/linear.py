@@ -62,7 +62,8 @@ def one_search(q, rounds):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
     seconds = np.median(rest)
     print(
-        f"One data set, q = {q}: {seconds:.3f} s; compilation {first - seconds:.1f} s; peak {peak:.2f} GB"
+        f"One data set, q = {q}: {seconds:.3f} s; "
+        f"compilation {first - seconds:.1f} s; peak {peak:.2f} GB"
     )
 
 
@@ -71,7 +72,8 @@ def main():
 
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "linearmodels"))
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {packages}",
+        f"{platform.machine()}, {os.cpu_count()} cores, "
+        f"Python {platform.python_version()}, {packages}",
         flush=True,
     )
     subprocess.run([sys.executable, __file__, "--large-q"], check=True)

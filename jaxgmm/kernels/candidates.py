@@ -37,7 +37,7 @@ def _positions(q: int, positions: Iterable[int], without: Positions = ()) -> Pos
 
 
 def block_unions(q: int, blocks: Iterable[Iterable[int]], keep: Iterable[int] = ()) -> Candidates:
-    """Every union of disjoint blocks of positions. A moment in no block, and not kept, is unused."""
+    """Every union of disjoint blocks of positions. Other moments are unused unless kept."""
     kept = _positions(q, keep)
     groups = tuple(group for block in blocks if (group := _positions(q, block, kept)))
     members = [j for group in groups for j in group]

@@ -126,7 +126,7 @@ def moment_covariance(moments: Array, cov: Covariance, present: Array | None = N
     if cov.kind != "hac":
         return f.T @ f / n
     # f' K f with a Toeplitz K is a convolution: O(n log n) for any bandwidth, traced or not.
-    bandwidth = fix_bandwidth(cov, moments, present).bandwidth
+    bandwidth = jnp.asarray(fix_bandwidth(cov, moments, present).bandwidth)
     size = 1 << (2 * rows - 1).bit_length()
     lag = jnp.arange(size, dtype=f.dtype)
     weights = lag_weights(cov.kernel, jnp.minimum(lag, size - lag) / bandwidth).astype(f.dtype)

@@ -179,7 +179,7 @@ def inverse(a: Array) -> Array:
 
 
 def eigh(a: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors (columns) of a symmetric matrix, by Jacobi's method."""
+    """Ascending eigenvalues and eigenvectors (columns) of a symmetric matrix (Jacobi's method)."""
     m = a.shape[0]
     identity = jnp.eye(m, dtype=a.dtype)
     if m == 1:

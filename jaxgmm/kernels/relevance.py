@@ -40,7 +40,7 @@ Penalty = Literal["bic", "hq", "aic"]
 
 
 class Relevance(NamedTuple):
-    """The result of `relevance`. Entries of the (q,) fields compare all instruments with all but one."""
+    """The result of `relevance`. The (q,) fields compare all instruments with all but one."""
 
     canonical_correlations: Array  # (p,) of x with z, descending
     entropy: Array  # of the efficient estimator's limit distribution

@@ -52,7 +52,7 @@ class _Ranking(NamedTuple):
 
 
 def projection_criterion(gram: Gram, function: Callable[[Projection], Array]) -> Criterion:
-    """A criterion that depends on a subset only through its `Projection`, and so runs on the tree."""
+    """A criterion that needs only a subset's `Projection`, and so runs on the tree."""
     usable = diagonal(gram.zz) > 0
     return Criterion(
         lambda mask: function(project(gram, mask)), usable, gram.status, (gram, function)
@@ -167,7 +167,7 @@ def _search_unions(
             values = jax.vmap(criterion.of_mask)(candidate_masks(candidates, indices) & usable)
         else:
             values = _on_tree(*criterion.tree, candidates, inner, start)
-        sizes = leaf_sizes + jnp.sum((start >> bits & 1) * lengths)
+        sizes = jnp.sum((start >> bits & 1) * lengths) + leaf_sizes
         return _best(jnp.where(indices & idle == 0, values, jnp.inf), sizes, indices, top)
 
     if inner == groups:

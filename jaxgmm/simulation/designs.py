@@ -27,7 +27,7 @@ def chi_squared(key: Array, df: np.ndarray) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         count, draws = state
-        u = jax.random.uniform(jax.random.fold_in(key, count), (2 + small.any(), df.size))
+        u = jax.random.uniform(jax.random.fold_in(key, count), (3 if small.any() else 2, df.size))
         x = np.sqrt(2) * jax.lax.erf_inv(2 * u[0] - 1)
         v = (1 + x / np.sqrt(9 * d)) ** 3
         accept = (v > 0) & (jnp.log(u[1]) < x**2 / 2 + d - d * v + d * jnp.log(v))

@@ -58,7 +58,8 @@ def _points(grid: Mapping[str, Iterable[Any]]) -> list[Point]:
     for name, given in grid.items():
         several = isinstance(given, Iterable) and not isinstance(given, str)
         values = [
-            v.item() if getattr(v, "ndim", 1) == 0 else v for v in (given if several else [given])
+            np.asarray(v).item() if getattr(v, "ndim", 1) == 0 else v
+            for v in (given if several else [given])
         ]
         if not values:
             raise InputError(f"The grid has no values for {name!r}.")
