@@ -168,8 +168,7 @@ def instrument_moments(z: Array, w: Array, cov: Covariance, present: Array | Non
     return s.reshape(r, q, r, q).transpose(0, 2, 1, 3)
 
 
-def covariance_at(fourth: Array, left: Array, right: Array | None = None) -> Array:
-    """The (q, q) covariance of z (w left) with z (w right), from `instrument_moments`."""
-    other = left if right is None else right
-    terms = [a * b * fourth[i, j] for i, a in enumerate(left) for j, b in enumerate(other)]
+def covariance_at(fourth: Array, weights: Array) -> Array:
+    """The (q, q) covariance of the moments z (w @ weights), from `instrument_moments`."""
+    terms = [a * b * fourth[i, j] for i, a in enumerate(weights) for j, b in enumerate(weights)]
     return sum(terms[1:], terms[0])

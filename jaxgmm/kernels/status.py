@@ -25,7 +25,6 @@ class Status(IntEnum):
     ILL_CONDITIONED = 8
     NEGATIVE_WEIGHT = 9
     UNIT_LEVERAGE = 10
-    DIVERGED = 11
 
     @property
     def reason(self) -> str:
@@ -47,7 +46,6 @@ _REASONS = {
     Status.ILL_CONDITIONED: "the columns are too collinear for cross-products; use careful=True",
     Status.NEGATIVE_WEIGHT: "a weight is negative",
     Status.UNIT_LEVERAGE: "an instrument singles out one row, which cannot be left out",
-    Status.DIVERGED: "the estimate drifts to infinity",
 }
 
 
