@@ -41,6 +41,11 @@ class Projection(NamedTuple):
         return self.total.shape[-1] - 1
 
     @property
+    def df(self) -> Array:
+        """n - q - k, the degrees of freedom of the first-stage residuals."""
+        return self.n - self.q - self.k
+
+    @property
     def residual(self) -> Array:
         """w' M_z w."""
         return self.total - self.explained

@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm.kernels.gram import Projection, contrast, first_stage
-from jaxgmm.kernels.linalg import cholesky, eigh, inverse, mm, quadratic
+from jaxgmm.kernels.linalg import inverse, mm, quadratic
+from jaxgmm.kernels.spectrum import spectrum
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 from jaxgmm.kernels.wald import Estimate, Statistic
 
@@ -47,18 +48,14 @@ def tsls(projection: Projection) -> Estimate:
 
 
 def liml_kappa(projection: Projection) -> Array:
-    """The smallest root of det(w'w - kappa w' M_z w) = 0.
-
-    Whitening by w'w, not by w' M_z w, keeps it finite when the first-stage residuals are collinear.
-    """
-    factor = cholesky(projection.total)
-    share = eigh(mm(factor.whitener, projection.explained, factor.whitener.T))[0][0]
-    return jnp.where((projection.q > projection.p) & factor.kept.all(), 1 / (1 - share), 1)
+    """The smallest root of det(w'w - kappa w' M_z w) = 0."""
+    whole = spectrum(projection.explained, projection.total)
+    return jnp.where((projection.q > projection.p) & whole.full, 1 + whole.roots[0], 1)
 
 
 def fuller_kappa(projection: Projection, alpha: ArrayLike = 1.0) -> Array:
     """LIML's kappa less alpha / (n - q - k)."""
-    return liml_kappa(projection) - alpha / (projection.n - projection.q - projection.k)
+    return liml_kappa(projection) - alpha / projection.df
 
 
 def b2sls_kappa(projection: Projection) -> Array:

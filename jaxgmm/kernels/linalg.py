@@ -20,6 +20,7 @@ _UNROLLED = 4
 _UNROLLED_ELIMINATION = 16
 # Jacobi's method converges quadratically; this many sweeps reach rounding for any usual size.
 _JACOBI_SWEEPS = 10
+_SQUARINGS = 24  # leaves a relative error below 1e-7 in the eigenvalue, however close the next is
 
 
 def tolerance(like: Array) -> float:
@@ -209,6 +210,25 @@ def eigh(a: Array) -> tuple[Array, Array]:
     before = (values < values[:, None]) | ((values == values[:, None]) & (index < index[:, None]))
     order = (before.sum(1)[:, None] == index).astype(a.dtype)
     return mm(order.T, values), mm(vectors, order)
+
+
+def largest_eigenvector(a: Array, mask: Array) -> Array:
+    """The unit eigenvector for the largest eigenvalue of the block of `a` in `mask`.
+
+    Repeated squaring costs a few matrix products, where `eigh` would cost many for a large matrix.
+    """
+    size = jnp.sqrt(jnp.sum(a * a)) + jnp.finfo(a.dtype).tiny
+    shifted = (a / size + 1.01 * jnp.eye(len(a), dtype=a.dtype)) * jnp.outer(mask, mask)
+    power = jax.lax.fori_loop(0, _SQUARINGS, lambda _, m: mm(m, m) / jnp.sum(m * m), shifted)
+    column = power[jnp.argmax(diagonal(power))]
+    return column / jnp.linalg.norm(column)
+
+
+def complement(unit: Array) -> Array:
+    """An orthonormal basis, (m, m - 1), of the directions orthogonal to a unit vector."""
+    identity = jnp.eye(unit.size, dtype=unit.dtype)
+    mirror = unit + jnp.copysign(1, unit[0]) * identity[0]
+    return (identity - jnp.outer(mirror, mirror) / (1 + jnp.abs(unit[0])))[:, 1:]
 
 
 def orthonormalize(columns: Array) -> tuple[Array, Cholesky]:

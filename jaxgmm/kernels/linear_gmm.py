@@ -13,10 +13,12 @@ from jax import Array
 from jaxgmm.kernels.covariance import (
     Covariance,
     factor_covariance,
+    fix_bandwidth,
     independent_units,
     moment_covariance,
 )
 from jaxgmm.kernels.gram import contrast, first_stage
+from jaxgmm.kernels.k_class import tsls
 from jaxgmm.kernels.linalg import cholesky, inverse, mm
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.status import Status, blank, first_failure, require
@@ -39,6 +41,12 @@ def residuals(sample: Sample, beta: Array, spill: Array | None = None) -> Array:
     if spill is None:
         return u
     return u + mm(sample.controls.basis, spill, sample.instruments.coordinates, contrast(beta))
+
+
+def pilot_bandwidth(sample: Sample, cov: Covariance) -> Covariance:
+    """`cov` with an automatic bandwidth chosen at the 2SLS residuals."""
+    u = residuals(sample, tsls(sample.projection).params)
+    return fix_bandwidth(cov, sample.instruments.basis * u[:, None], sample.present)
 
 
 def _step(sample: Sample, whitener: Array, spill: Array, status: Array) -> Step:

@@ -17,7 +17,6 @@ from jaxgmm.kernels.covariance import (
     Covariance,
     covariance_at,
     factor_covariance,
-    fix_bandwidth,
     independent_units,
     instrument_moments,
 )
@@ -31,9 +30,11 @@ from jaxgmm.kernels.gram import (
     projection_of,
 )
 from jaxgmm.kernels.k_class import error_variance, tsls
-from jaxgmm.kernels.linalg import cholesky, diagonal, eigh, mm
+from jaxgmm.kernels.linalg import cholesky, diagonal, mm
+from jaxgmm.kernels.linear_gmm import pilot_bandwidth
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.search import Criterion, projection_criterion
+from jaxgmm.kernels.spectrum import first_stage_spectrum
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 
 Penalty = Literal["bic", "hq", "aic"]
@@ -92,8 +93,7 @@ class SubsetMoments(NamedTuple):
 
 def subset_moments(sample: Sample, cov: Covariance) -> SubsetMoments:
     """Reduce the rows once. An automatic bandwidth is chosen at the full set's 2SLS residuals."""
-    u = mm(sample.w, contrast(tsls(sample.projection).params))
-    cov = fix_bandwidth(cov, sample.instruments.basis * u[:, None], sample.present)
+    cov = pilot_bandwidth(sample, cov)
     fourth = instrument_moments(sample.z, sample.w, cov, sample.present)
     units = independent_units(cov, sample.gram.n, sample.present)
     return SubsetMoments(sample.gram, fourth, cov, units)
@@ -176,9 +176,7 @@ def ccic(gram: Gram, penalty: Penalty = "bic") -> Criterion:
 
 def canonical_correlations(projection: Projection) -> Array:
     """The p canonical correlations of x with the instruments, descending."""
-    whitener = cholesky(projection.total[:-1, :-1]).whitener
-    squares = eigh(mm(whitener, projection.explained[:-1, :-1], whitener.T))[0][::-1]
-    return blank(projection.status, jnp.sqrt(jnp.clip(squares, 0, 1)))
+    return blank(projection.status, jnp.sqrt(first_stage_spectrum(projection).shares[::-1]))
 
 
 def relevance(sample: Sample, cov: Covariance = HOMOSKEDASTIC) -> Relevance:

@@ -25,6 +25,7 @@ class Status(IntEnum):
     ILL_CONDITIONED = 8
     NEGATIVE_WEIGHT = 9
     UNIT_LEVERAGE = 10
+    TOO_MANY_PIECES = 11
 
     @property
     def reason(self) -> str:
@@ -46,6 +47,7 @@ _REASONS = {
     Status.ILL_CONDITIONED: "the columns are too collinear for cross-products; use careful=True",
     Status.NEGATIVE_WEIGHT: "a weight is negative",
     Status.UNIT_LEVERAGE: "an instrument singles out one row, which cannot be left out",
+    Status.TOO_MANY_PIECES: "the confidence set has more than twelve ends",
 }
 
 

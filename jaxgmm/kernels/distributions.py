@@ -1,0 +1,179 @@
+"""Tail probabilities and quantiles of the null distributions of tests.
+
+`jax.scipy` has no quantiles for these, and its incomplete gamma and beta functions cost more
+on the CPU than all the rest of a test. Every argument is a scalar; use `vmap` for more.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erfc, gammaln, ndtri
+from jax.typing import ArrayLike
+
+_MAX_DF = 2000  # above this, the terms of `chi2_tail` leave the floating-point range
+_MAX_FRACTIONS = 1000
+_MAX_NEWTON = 100
+_NODES = 40
+_REACH = 6.5  # a chi variable is this far from the root of its df with probability below 1e-10
+
+
+def chi2_tail(df: ArrayLike, x: ArrayLike) -> Array:
+    """P(chi2(df) > x) for whole df, which is a finite sum. `x` may be an array."""
+    h = jnp.clip(jnp.asarray(x), 0, 1e30) / 2
+    if isinstance(df, int) and df == 1:
+        return erfc(jnp.sqrt(h))
+    odd, damping = df % 2 == 1, jnp.exp(-h / 2)  # type: ignore[operator]
+
+    def add(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, term = state
+        return total + term, term * h / jnp.asarray(j + 1 + odd / 2, h.dtype)
+
+    first = damping * jnp.where(odd, 2 * jnp.sqrt(h / math.pi), 1)
+    terms = df // 2 if isinstance(df, int) else jnp.asarray(df).astype(int) // 2
+    total = jax.lax.fori_loop(0, terms, add, (jnp.zeros_like(first), first))[0]
+    tail = total * damping + jnp.where(odd, erfc(jnp.sqrt(h)), 0)
+    return jnp.where(jnp.asarray(df) <= _MAX_DF, tail, jnp.nan)
+
+
+def _f_tail_and_slope(df: Array, denominator: Array, x: Array) -> tuple[Array, Array]:
+    """P(F > x), and the density of ln F there, by Lentz's continued fraction for the beta."""
+    odds = df * x / denominator
+    half, other = df / 2, denominator / 2
+    beta = gammaln(half) + gammaln(other) - gammaln(half + other)  # `betaln` keeps fewer digits
+    slope = jnp.exp(half * jnp.log(odds) - (half + other) * jnp.log1p(odds) - beta)
+    low = odds * (other + 1) < half + 1  # the fraction converges fast for the nearer tail
+    a, b = jnp.where(low, half, other), jnp.where(low, other, half)
+    at = jnp.where(low, odds, 1) / (1 + odds)
+    State = tuple[Array, Array, Array, Array, Array]
+
+    def extend(state: State) -> State:
+        m, c, d, value, _ = state
+        even = m * (b - m) * at / ((a + 2 * m - 1) * (a + 2 * m))
+        odd = -(a + m) * (a + b + m) * at / ((a + 2 * m) * (a + 2 * m + 1))
+        change = jnp.ones_like(value)
+        for numerator in (even, odd):
+            c, d = 1 + numerator / c, 1 / (1 + numerator * d)
+            change *= c * d
+        return m + 1, c, d, value * change, change
+
+    def unfinished(state: State) -> Array:
+        moving = jnp.abs(state[4] - 1) > 50 * jnp.finfo(at.dtype).eps
+        return moving & (state[0] < _MAX_FRACTIONS)
+
+    first, one = 1 / (1 - (a + b) * at / (a + 1)), jnp.ones_like(at)
+    near = slope * jax.lax.while_loop(unfinished, extend, (one, one, first, first, 0 * one))[3] / a
+    return jnp.where(low, 1 - near, near), slope
+
+
+def f_tail(df: Array, denominator: Array, x: Array) -> Array:
+    """P(F(df, denominator) > x)."""
+    return _f_tail_and_slope(df, denominator, jnp.clip(x, 0, 1e30))[0]
+
+
+def _newton(step: Callable[[Array], Array], start: Array) -> Array:
+    """Add `step` until it is so small that the next one would be lost in rounding."""
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        change = step(state[0])
+        return state[0] + change, change, state[2] + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return (jnp.abs(state[1]) > jnp.finfo(start.dtype).eps ** 0.45) & (state[2] < _MAX_NEWTON)
+
+    return jax.lax.while_loop(unfinished, advance, (start, jnp.ones_like(start), jnp.int32(0)))[0]
+
+
+def _quantile(
+    tail_and_slope: Callable[[Array], tuple[Array, Array]], level: Array, start: Array
+) -> Array:
+    """Newton's method on the log tail against ln x, which is concave, so that it converges."""
+
+    def step(log_x: Array) -> Array:
+        tail, slope = tail_and_slope(jnp.exp(log_x))
+        return jnp.clip(jnp.log(tail / (1 - level)) * tail / slope, -2, 2)
+
+    return jnp.exp(_newton(step, jnp.log(start)))
+
+
+def _wilson_hilferty(level: Array, df: Array) -> Array:
+    """Roughly the quantile of chi2(df) / df."""
+    variance = 2 / (9 * df)
+    return jnp.maximum(1 - variance + ndtri(level) * jnp.sqrt(variance), 0.1) ** 3
+
+
+def chi2_quantile(level: ArrayLike, df: Array) -> Array:
+    """The x with P(chi2(df) <= x) = level."""
+    level = jnp.asarray(level, df.dtype)
+
+    def tail_and_slope(x: Array) -> tuple[Array, Array]:
+        return chi2_tail(df, x), jnp.exp(df / 2 * jnp.log(x / 2) - x / 2 - gammaln(df / 2))
+
+    return _quantile(tail_and_slope, level, df * _wilson_hilferty(level, df))
+
+
+def f_quantile(level: ArrayLike, df: Array, denominator: Array) -> Array:
+    """The x with P(F(df, denominator) <= x) = level."""
+    level = jnp.asarray(level, df.dtype)
+    start = _wilson_hilferty(level, df)
+    return _quantile(lambda x: _f_tail_and_slope(df, denominator, x), level, start)
+
+
+def _legendre(count: int, low: Array, high: Array) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights from `low` to `high`."""
+    nodes, weights = (jnp.asarray(a, high.dtype) for a in np.polynomial.legendre.leggauss(count))
+    half = (high - low) / 2
+    return low + half * (nodes + 1), half * weights
+
+
+def chi_density(df: Array, r: Array) -> Array:
+    """The density of the root of chi2(df)."""
+    return jnp.exp((df - 1) * jnp.log(r) - r**2 / 2 - (df / 2 - 1) * math.log(2) - gammaln(df / 2))
+
+
+def chi2_below(df: Array, total: Array, stretch: ArrayLike = 1.0) -> tuple[Array, Array]:
+    """A rule for integrals over J ~ chi2(df) below `total`: nodes sqrt(1 - J / total), weights.
+
+    With J = total sin^2, and tan(angle / 2) as the variable, both ends are smooth. `stretch`
+    moves the upper cut-off, for integrands that grow in the tail of J. With df = 0, J is 0.
+    """
+    radius, middle = jnp.sqrt(jnp.maximum(total, 1e-30)), jnp.sqrt(df)
+
+    def tangent(r: Array) -> Array:
+        sin = jnp.clip(r / radius, 0, 1)
+        return sin / (1 + jnp.sqrt(1 - sin**2))
+
+    t, weights = _legendre(_NODES, tangent(middle - _REACH), tangent((middle + _REACH) * stretch))
+    scale = 1 / (1 + t**2)
+    cos, r = (1 - t**2) * scale, 2 * radius * t * scale
+    weights *= chi_density(jnp.maximum(df, 1), r) * 2 * radius * cos * scale
+    return jnp.where(df > 0, cos, 1), jnp.where(df > 0, weights, 1 / _NODES)
+
+
+def clr_tail(tested: int, surplus: Array, statistic: Array, strength: Array) -> Array:
+    """The p-value of a likelihood ratio z, given the instruments' strength s, by quadrature.
+
+    It is P(K / z + J / (z + s) > 1) for independent K ~ chi2(tested) and J ~ chi2(surplus)
+    (Moreira 2003; with several regressors this is an upper bound, Kleibergen 2007).
+    """
+    z, s = jnp.maximum(statistic, 0), jnp.maximum(strength, 1e-30)
+    cos, weights = chi2_below(surplus, z + s, jnp.sqrt(1 + z / s))
+    return jnp.minimum(chi2_tail(surplus, z + s) + weights @ chi2_tail(tested, z * cos**2), 1)
+
+
+def clr_critical(level: ArrayLike, surplus: Array, total: Array) -> Array:
+    """The z at which `clr_tail(1, surplus, z, total - z)` is 1 - level; above `total` if none."""
+    level = jnp.asarray(level, total.dtype)
+    cos, weights = chi2_below(surplus, total)
+    room, limit = 1 - level - chi2_tail(surplus, total), jnp.sqrt(total) + 1
+
+    def step(root: Array) -> Array:  # the tail is convex in sqrt(z), so steps never overshoot
+        x = root * cos / math.sqrt(2)
+        slope = math.sqrt(2 / math.pi) * jnp.sum(weights * cos * jnp.exp(-(x**2)))
+        change = (jnp.sum(weights * erfc(x)) - room) / slope
+        return jnp.where(room > 0, jnp.minimum(change, limit - root), limit - root)
+
+    return _newton(step, ndtri((1 + level) / 2)) ** 2
