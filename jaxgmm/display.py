@@ -24,11 +24,14 @@ class Summary(str):
         return self._html
 
 
-def summarise(title: str, frame: pd.DataFrame, notes: Sequence[str] = ()) -> Summary:
+def summarise(
+    title: str, frame: pd.DataFrame, notes: Sequence[str] = (), missing: str = "NaN"
+) -> Summary:
     """A title, a table and lines of notes. A default integer index is not shown."""
     options = {
         "index": not isinstance(frame.index, pd.RangeIndex),
         "float_format": _number,
+        "na_rep": missing,
         "max_rows": _MAX_ROWS,
     }
     table = frame.to_string(**options)

@@ -136,6 +136,21 @@ def positions(role: str, labels: Labels, names: Sequence[str]) -> tuple[int, ...
     return tuple(found)
 
 
+def hypothesis(value: Any, batch: tuple[int, ...], count: int) -> np.ndarray:
+    """The hypothesised values of `count` coefficients, with leading axes that fit the batch."""
+    given = as_floats("value", value)
+    null = given[..., None] if count == 1 and given.ndim == len(batch) else given
+    try:
+        np.broadcast_to(null, (*batch, count))
+    except ValueError:
+        expected = (*batch, count)
+        raise InputError(
+            f"`value` has shape {given.shape}, which does not fit {expected}."
+        ) from None
+    null = null.reshape((1,) * (len(batch) + 1 - null.ndim) + null.shape)
+    return np.broadcast_to(null, (*null.shape[:-1], count))
+
+
 def check_count(name: str, value: Any, least: int) -> None:
     """Refuse anything but an integer of at least `least`."""
     if not isinstance(value, numbers.Integral) or value < least:

@@ -13,10 +13,12 @@ from jaxgmm.kernels.sample import Data, Sample, restrict
 from jaxgmm.kernels.search import Search, check_search_size, search
 from jaxgmm.kernels.status import blank, first_failure
 from jaxgmm.models import inputs, options, wald
+from jaxgmm.models.diagnostics import Diagnostics, diagnose
 from jaxgmm.models.inputs import Columns, Labels
 from jaxgmm.models.linear_runner import Checks, LinearRunner
 from jaxgmm.models.reporting import as_status
-from jaxgmm.models.results import ConfidenceSet, Fit, Relevance, Selection, Test
+from jaxgmm.models.results import ConfidenceRegion, ConfidenceSet, Fit, Relevance, Selection, Test
+from jaxgmm.models.robust import CriticalValues, Method, RobustInference
 
 _GMM = ("one-step", "two-step", "iterated")
 
@@ -249,42 +251,100 @@ class IV:
         names = self._runner.z_names
         return Relevance(names, correlations, entropy, contribution, partial, as_status(status))
 
+    def diagnostics(self, suspect: Labels = ()) -> Diagnostics:
+        """The instruments' strength, and specification tests.
+
+        `suspect` names instruments, or gives their positions, for the C test.
+        """
+        return diagnose(self._runner, inputs.positions("instrument", suspect, self._runner.z_names))
+
     def test(
         self,
         value: Any,
-        method: Literal["wald"] = "wald",
+        method: Method = "wald",
         target: Labels | None = None,
         *,
         estimator: LinearEstimator = "2sls",
+        critical_values: CriticalValues | None = None,
     ) -> Test:
-        """Test that the coefficients in `target`, by default the endogenous ones, equal `value`."""
-        check_option("method", method, ("wald",))
+        """Test that the coefficients in `target`, by default the endogenous ones, equal `value`.
+
+        Args:
+            method: "wald", or a test that is robust to weak instruments: "ar" (also called "s"),
+                "k", "clr", "wang-zivot" or "bonferroni".
+            estimator: for "wald".
+            critical_values: for "ar", "f" or "chi2". The default is "f" under homoskedasticity
+                or `small_sample`.
+        """
+        self._check_method(method, estimator, critical_values)
+        if method != "wald":
+            return self._robust(method, target, critical_values).test(value)
         fit = self.fit(estimator)
-        return wald.test_coefficients(fit, value, self._targets(target, fit))
+        return wald.test_coefficients(fit, value, self._targets(target, fit.names))
 
     def confidence_set(
         self,
-        method: Literal["wald"] = "wald",
+        method: Method = "wald",
         level: float = 0.95,
         target: str | int | None = None,
         *,
         estimator: LinearEstimator = "2sls",
+        critical_values: CriticalValues | None = None,
     ) -> ConfidenceSet:
-        """The values of one coefficient that the test accepts.
+        """The values of one coefficient that `test` accepts.
 
         `target` is a name or a position, and may be left out with one endogenous regressor.
         """
-        check_option("method", method, ("wald",))
+        self._check_method(method, estimator, critical_values)
         inputs.check_level(level)
+        if len(self._targets(target, self._names)) != 1:
+            raise InputError(
+                f"Name one coefficient with `target`: {', '.join(self._names)}. "
+                "For several at once, use `confidence_region`."
+            )
+        if method != "wald":
+            return self._robust(method, target, critical_values).confidence_set(level)
         fit = self.fit(estimator)
-        targets = self._targets(target, fit)
-        if len(targets) != 1:
-            raise InputError(f"Name one coefficient with `target`: {', '.join(fit.names)}.")
-        return wald.interval(fit, level, targets[0])
+        return wald.interval(fit, level, self._targets(target, fit.names)[0])
 
-    def _targets(self, target: Labels | None, fit: Fit) -> tuple[int, ...]:
+    def confidence_region(
+        self,
+        method: Literal["ar", "s"] = "ar",
+        level: float = 0.95,
+        target: Labels | None = None,
+        *,
+        critical_values: CriticalValues | None = None,
+    ) -> ConfidenceRegion:
+        """The joint Anderson-Rubin region of the coefficients in `target`, and its projections."""
+        check_option("method", method, ("ar", "s"))
+        inputs.check_level(level)
+        return self._robust(method, target, critical_values).region(level)
+
+    @staticmethod
+    def _check_method(method: str, estimator: str, critical_values: str | None) -> None:
+        check_option("method", method, get_args(Method))
+        if method != "wald" and estimator != "2sls":
+            raise InputError('`estimator` applies only to the method "wald".')
+        if critical_values is not None and method not in ("ar", "s"):
+            raise InputError('`critical_values` applies only to the method "ar".')
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        names = self._runner.x_names + self._runner.control_names
+        return tuple(names[j] for j in self._order(len(self._runner.x_names)))
+
+    def _robust(
+        self, method: str, target: Labels | None, critical_values: CriticalValues | None
+    ) -> RobustInference:
+        order = self._order(len(self._runner.x_names))
+        targets = tuple(order[j] for j in self._targets(target, self._names))
+        return RobustInference.prepare(
+            self._runner, method, targets, self._small_sample, critical_values
+        )
+
+    def _targets(self, target: Labels | None, names: tuple[str, ...]) -> tuple[int, ...]:
         labels = range(len(self._runner.x_names)) if target is None else target
-        found = inputs.positions("coefficient", labels, fit.names)
+        found = inputs.positions("coefficient", labels, names)
         if not found or len(set(found)) < len(found):
             raise InputError("`target` must name at least one coefficient, and each only once.")
         return found

@@ -1,7 +1,7 @@
 """Runs a kernel on a linear model's data, and reports on the columns that it could not use."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -55,6 +55,12 @@ def _member(
     return job(sample, cov, extra, **options), checks
 
 
+def _join(*blocks: Any) -> Any:
+    """Blocks of columns side by side, with their batch axes broadcast."""
+    shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+    return np.concatenate([np.broadcast_to(b, (*shape, b.shape[-1])) for b in blocks], axis=-1)
+
+
 @dataclass(frozen=True)
 class LinearRunner:
     """A linear model's checked inputs. Every array has the batch's axes in front."""
@@ -67,6 +73,29 @@ class LinearRunner:
     z_names: tuple[str, ...]
     control_names: tuple[str, ...]  # in the kernels' order: the intercept first
     warned: set[str] = field(default_factory=set)
+    self_instrumented: int = 0  # how many of the last regressors are instruments on purpose
+
+    def as_endogenous(self, controls: list[int]) -> "LinearRunner":
+        """The same model, with these controls as its last regressors and their own instruments."""
+        data = self.data
+        ones = np.ones((1,) * len(self.batch) + (data.y.shape[-1], int(self.intercept)))
+        given = _join(ones) if data.controls is None else _join(ones, data.controls)
+        names = tuple(self.control_names[j] for j in controls)
+        rest = [j for j in range(len(self.control_names)) if j not in controls]
+        moved = given[..., controls]
+        return replace(
+            self,
+            data=data._replace(
+                x=_join(data.x, moved),
+                z=_join(moved, data.z),
+                controls=given[..., rest] if rest else None,
+            ),
+            intercept=False,
+            x_names=self.x_names + names,
+            z_names=names + self.z_names,
+            control_names=tuple(self.control_names[j] for j in rest),
+            self_instrumented=len(controls),
+        )
 
     def run(
         self, task: str, job: Callable[..., Any], extra: Any = None, **options: Hashable
@@ -109,6 +138,7 @@ class LinearRunner:
         return ""
 
     def _warn_of_columns(self, checks: Checks, good: np.ndarray) -> None:
+        p = len(self.x_names) - self.self_instrumented
         findings = (
             (
                 self.control_names + self.z_names,
@@ -116,8 +146,8 @@ class LinearRunner:
                 "Dropped {}: constant, or collinear with earlier controls and instruments.",
             ),
             (
-                self.x_names,
-                checks.spanned,
+                self.x_names[:p],
+                checks.spanned[..., :p],
                 "The instruments and controls fit {} exactly, which treats it as exogenous. "
                 "Is it repeated among the instruments?",
             ),

@@ -1,5 +1,6 @@
 """What the verbs return. Every array has the batch axes in front."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,34 +9,10 @@ import pandas as pd
 from scipy import special
 
 from jaxgmm.display import Result, Summary, summarise
+from jaxgmm.errors import InputError
 from jaxgmm.kernels.status import Status
-from jaxgmm.models.inputs import check_level
-from jaxgmm.models.reporting import failures
-
-
-def _frame(status: Any, label: str | None, labels: Any, **columns: Any) -> pd.DataFrame:
-    """One row for each data set and label. A batch gets `member` index levels and a status."""
-    batch = np.shape(status)
-    levels = {"member" if len(batch) == 1 else f"member{i}": range(n) for i, n in enumerate(batch)}
-    if label is not None:
-        levels[label] = labels
-    if batch:
-        columns["status"] = status if label is None else status[..., None]
-    shape = tuple(len(level) for level in levels.values())
-    index = pd.MultiIndex.from_product(levels.values(), names=list(levels)) if levels else None
-    if index is not None and index.nlevels == 1:
-        index = pd.Index(index.get_level_values(0).to_list(), name=index.names[0])
-    return pd.DataFrame({k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}, index)
-
-
-def _across(values: np.ndarray, status: np.ndarray, names: tuple[str, ...]) -> pd.DataFrame:
-    """The distribution over a batch of (..., m) values."""
-    good = pd.DataFrame(values[status == 0], columns=list(names))
-    return good.describe(percentiles=[0.05, 0.5, 0.95]).T.drop(columns=["count", "min", "max"])
-
-
-def _notes(status: Any) -> list[str]:
-    return [message] if np.ndim(status) and (message := failures(status)) else []
+from jaxgmm.models.frames import across, failure_notes, frame
+from jaxgmm.models.inputs import as_floats, check_level, positions
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,10 +24,13 @@ class Test(Result):
     df: Any
     status: Any
     df_denominator: Any = None
+    _tail: Any = None  # the p-value of a statistic with neither distribution
 
     @property
     def p_value(self) -> Any:
         """The upper tail probability of the statistic."""
+        if self._tail is not None:
+            return self._tail
         statistic = np.maximum(self.statistic, 0)
         if self.df_denominator is None:
             return special.chdtrc(self.df, statistic)
@@ -58,7 +38,7 @@ class Test(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each data set."""
-        return _frame(
+        return frame(
             self.status, None, None, statistic=self.statistic, df=self.df, p_value=self.p_value
         )
 
@@ -67,13 +47,13 @@ class Test(Result):
             return f"{self.name}: not applicable"
         if self.status != Status.OK:
             return f"{self.name}: not available, as {self.status.reason}"
-        law = f"chi2({self.df:g})"
+        law = f"chi2({self.df:g})" if self._tail is None else "statistic"
         if self.df_denominator is not None:
             law = f"F({self.df:g}, {self.df_denominator:g})"
         return f"{self.name}: {law} = {self.statistic:.4f}, p = {self.p_value:.4f}"
 
     def summary(self) -> Summary:
-        notes = _notes(self.status) if np.ndim(self.status) else [self._line()]
+        notes = failure_notes(self.status) if np.ndim(self.status) else [self._line()]
         return summarise(self.name, self.to_frame(), notes)
 
 
@@ -101,11 +81,108 @@ class ConfidenceSet(Result):
     def to_frame(self) -> pd.DataFrame:
         """One row for each data set and piece."""
         lower, upper = np.moveaxis(self.intervals, -1, 0)
-        return _frame(self.status, "piece", range(lower.shape[-1]), lower=lower, upper=upper)
+        return frame(self.status, "piece", range(lower.shape[-1]), lower=lower, upper=upper)
+
+    @property
+    def empty(self) -> Any:
+        """Whether the test rejects every value; False if failed."""
+        return np.isnan(self.intervals).all(axis=(-2, -1)) & (np.asarray(self.status) == 0)
+
+    @property
+    def bounded(self) -> Any:
+        """Whether the set stays away from infinity; False if failed."""
+        return np.isfinite(self.width)
+
+    def _text(self) -> str:
+        pieces = self.intervals[~np.isnan(self.intervals[:, 0])]
+        text = " U ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in pieces)
+        return text.replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty"
+
+    def _shapes(self) -> dict[str, float]:
+        """Each shape's share of a batch."""
+        whole = (self.intervals[..., 0, :] == [-np.inf, np.inf]).all(axis=-1)
+        split = (~np.isnan(self.intervals[..., 0])).sum(axis=-1) > 1
+        shapes = {
+            "empty": self.empty,
+            "one interval": self.bounded & ~split & ~self.empty,
+            "several intervals": self.bounded & split,
+            "unbounded, with gaps": np.isinf(self.width) & ~whole,
+            "the whole line": whole,
+        }
+        return {shape: flags.mean() for shape, flags in shapes.items()}
 
     def summary(self) -> Summary:
         title = f"{100 * self.level:g}% {self.method} confidence set for {self.target}"
-        return summarise(title, self.to_frame(), _notes(self.status))
+        if np.ndim(self.status):
+            table = pd.Series(self._shapes()).to_frame("share")
+            notes = [f"Median width: {pd.Series(self.width.ravel()).median():.4g}"]
+            notes += failure_notes(self.status)
+            return summarise(f"{title}, over {self.status.size} data sets", table, notes)
+        notes = []
+        if self.empty:
+            notes = ["Every value is rejected, which casts doubt on the instruments' validity."]
+        elif not self.bounded:
+            notes = [
+                "The set is unbounded: the instruments are too weak to confine the coefficient."
+            ]
+        return summarise(title, pd.DataFrame({"set": [self._text()]}), notes)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConfidenceRegion(Result):
+    """A joint confidence region for several coefficients."""
+
+    method: str
+    level: float
+    projections: tuple[ConfidenceSet, ...]  # they cover their coefficients all at once
+    status: Any
+    _accepts: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The coefficients' names."""
+        return tuple(part.target for part in self.projections)
+
+    @property
+    def empty(self) -> Any:
+        """Whether the test rejects every point; False if failed."""
+        return np.all([part.empty for part in self.projections], axis=0)
+
+    @property
+    def bounded(self) -> Any:
+        """Whether the region stays away from infinity; False if failed."""
+        return np.all([part.bounded for part in self.projections], axis=0)
+
+    def project(self, target: str | int) -> ConfidenceSet:
+        """The values that one coefficient takes in the region."""
+        return self.projections[positions("coefficient", [target], self.targets)[0]]
+
+    def contains(self, value: Any) -> Any:
+        """Whether points are in the region. The last axis of `value` runs over the coefficients.
+
+        The others broadcast against the batch, so a grid of points is fine for one data set.
+        """
+        points, batch, count = as_floats("value", value), np.shape(self.status), len(self.targets)
+        ends = zip(points.shape[-2::-1], batch[::-1], strict=False)
+        if points.shape[-1:] != (count,) or any(size not in (1, n) for size, n in ends):
+            raise InputError(f"`value` has shape {points.shape}; it must end in {(*batch, count)}.")
+        shape = np.broadcast_shapes(points.shape[:-1], batch)
+        points = np.broadcast_to(points, (*shape, count)).reshape(-1, *batch, count)
+        return np.moveaxis(self._accepts(np.moveaxis(points, 0, -2)), -1, 0).reshape(shape)[()]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each coefficient, data set and piece of a projection."""
+        return pd.concat(
+            {part.target: part.to_frame() for part in self.projections}, names=["target"]
+        )
+
+    def summary(self) -> Summary:
+        title = f"{100 * self.level:g}% joint {self.method} confidence region, by its projections"
+        if np.ndim(self.status):
+            shares = pd.DataFrame({part.target: part._shapes() for part in self.projections})
+            return summarise(title, shares, failure_notes(self.status))
+        texts = {part.target: part._text() for part in self.projections}
+        return summarise(title, pd.Series(texts).to_frame("set"))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -159,7 +236,7 @@ class Fit(Result):
     def to_frame(self) -> pd.DataFrame:
         """One row for each data set and coefficient, with 95% intervals."""
         lower, upper = np.moveaxis(self.conf_int(), -1, 0)
-        return _frame(
+        return frame(
             self.status,
             "parameter",
             self.names,
@@ -174,9 +251,9 @@ class Fit(Result):
     def summary(self) -> Summary:
         title = f"{self.estimator.upper()} estimates for {self.outcome}, {self.cov_type} covariance"
         if np.ndim(self.status):
-            table = _across(self.params, self.status, self.names)
+            table = across(self.params, self.status, self.names)
             return summarise(
-                f"{title}, over {self.status.size} data sets", table, _notes(self.status)
+                f"{title}, over {self.status.size} data sets", table, failure_notes(self.status)
             )
         facts = f"n = {self.n}; 95% intervals"
         if np.isfinite(self.bandwidth):
@@ -203,7 +280,7 @@ class Selection(Result):
         masks = self.top_masks.reshape(-1, len(self.instruments))
         distinct, where = np.unique(masks, axis=0, return_inverse=True)
         labels = np.array([", ".join(np.array(self.instruments)[mask]) for mask in distinct])
-        frame = _frame(
+        table = frame(
             self.status,
             "rank",
             range(1, self.top_values.shape[-1] + 1),
@@ -211,14 +288,16 @@ class Selection(Result):
             size=self.top_masks.sum(axis=-1),
             value=self.top_values,
         )
-        return frame if np.ndim(self.status) else frame[frame["size"] > 0]
+        return table if np.ndim(self.status) else table[table["size"] > 0]
 
     def summary(self) -> Summary:
         title = f"Instrument selection by {self.criterion.upper()} ({self.penalty.upper()} penalty)"
         if np.ndim(self.status):
             share = pd.DataFrame(self.chosen[self.status == 0], columns=list(self.instruments))
             title = f"{title}, over {self.status.size} data sets"
-            return summarise(title, share.mean().to_frame("share chosen"), _notes(self.status))
+            return summarise(
+                title, share.mean().to_frame("share chosen"), failure_notes(self.status)
+            )
         name, estimate, error = self.fit.names[0], self.fit.params[0], self.fit.std_errors[0]
         notes = [
             f"Offered: {', '.join(self.instruments)}",
@@ -241,7 +320,7 @@ class Relevance(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each data set and instrument."""
-        return _frame(
+        return frame(
             self.status,
             "instrument",
             self.instruments,
@@ -252,8 +331,8 @@ class Relevance(Result):
     def summary(self) -> Summary:
         title = "Each instrument's contribution, given the others"
         if np.ndim(self.status):
-            table = _across(self.contribution, self.status, self.instruments)
-            return summarise(title, table, _notes(self.status))
+            table = across(self.contribution, self.status, self.instruments)
+            return summarise(title, table, failure_notes(self.status))
         correlations = ", ".join(f"{r:.4f}" for r in self.canonical_correlations)
         notes = [f"Canonical correlations: {correlations}", f"Entropy: {self.entropy:.4f}"]
         return summarise(title, self.to_frame(), notes)

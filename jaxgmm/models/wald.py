@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import batching
-from jaxgmm.errors import InputError
 from jaxgmm.kernels.status import Status
 from jaxgmm.kernels.wald import Estimate, wald_test
-from jaxgmm.models.inputs import as_floats
+from jaxgmm.models.inputs import hypothesis
 from jaxgmm.models.reporting import as_status, report
 from jaxgmm.models.results import ConfidenceSet, Fit, Test
 
@@ -16,15 +15,7 @@ from jaxgmm.models.results import ConfidenceSet, Fit, Test
 def test_coefficients(fit: Fit, value: Any, targets: tuple[int, ...]) -> Test:
     """Test that the coefficients at `targets` equal `value`."""
     batch, picked = np.shape(fit.status), list(targets)
-    given = as_floats("value", value)
-    null = given[..., None] if len(picked) == 1 and given.ndim == len(batch) else given
-    try:
-        null = np.broadcast_to(null, (*batch, len(picked)))
-    except ValueError:
-        expected = (*batch, len(picked))
-        raise InputError(
-            f"`value` has shape {given.shape}, which does not fit {expected}."
-        ) from None
+    null = hypothesis(value, batch, len(picked))
     cov = fit.cov[..., picked, :][..., picked]
     estimate = Estimate(fit.params[..., picked], cov, np.asarray(fit.status, np.int32))  # type: ignore[arg-type]
     statistic, df, status = batching.run(wald_test, (estimate, null), batch)

@@ -1,0 +1,256 @@
+"""The linear model's diagnostics, and what they say in plain words."""
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxgmm import kernels as k
+from jaxgmm.display import Result, Summary, summarise
+from jaxgmm.kernels.status import Status, first_failure
+from jaxgmm.kernels.strength import EffectiveF, Measure
+from jaxgmm.models.frames import across, failure_notes, frame
+from jaxgmm.models.linear_runner import LinearRunner
+from jaxgmm.models.reporting import as_status, warn
+from jaxgmm.models.results import Test
+
+_BIASES = (0.05, 0.10, 0.20, 0.30)
+_SIZES = (0.10, 0.15, 0.20, 0.25)
+_WEAKNESSES: dict[Any, tuple[float, ...]] = {
+    "tsls_bias": _BIASES,
+    "tsls_size": _SIZES,
+    "fuller_bias": _BIASES,
+    "liml_size": _SIZES,
+}
+_MEASURES = {
+    "first_stage_f": "First-stage F",
+    "partial_r2": "Partial R-squared",
+    "conditional_f": "Sanderson-Windmeijer F",
+    "concentration": "Concentration parameter",
+    "cragg_donald": "Cragg-Donald F",
+    "kleibergen_paap": "Kleibergen-Paap F",
+    "effective_f": "Effective F",
+}
+_TESTS = {
+    "kleibergen_paap_lm": "Kleibergen-Paap rk LM",
+    "kleibergen_paap_wald": "Kleibergen-Paap rk Wald",
+    "hahn_hausman": "Hahn-Hausman",
+    "durbin_wu_hausman": "Durbin-Wu-Hausman",
+    "j_test": "Overidentification J",
+    "c_test": "C test",
+}
+_NEEDS = {
+    "effective_f": "it needs one endogenous regressor",
+    "hahn_hausman": "it needs overidentification, one endogenous regressor and homoskedasticity",
+    "durbin_wu_hausman": "the instruments fit every endogenous regressor exactly",
+    "j_test": "the model is exactly identified",
+    "c_test": "the other instruments must identify the model, and a suspect one must be in use",
+}
+
+
+class _Found(NamedTuple):
+    parts: dict[str, Any]
+    q: Any
+    status: Any
+
+
+def _job(sample: k.Sample, cov: k.Covariance, _: None, *, suspect: tuple[int, ...]) -> _Found:
+    on = sample.projection
+    nothing, absent = (
+        jnp.full_like(on.n, jnp.nan),
+        first_failure(on.status, jnp.int32(Status.NOT_APPLICABLE)),
+    )
+    rank, plain = k.kleibergen_paap(sample, cov), cov.kind == "homoskedastic"
+    parts = {
+        "first_stage_f": k.first_stage_f(sample, cov),
+        "partial_r2": Measure(k.partial_r2(on), on.status),
+        "conditional_f": k.conditional_f(sample, cov),
+        "concentration": Measure(k.concentration(on), on.status),
+        "cragg_donald": Measure(k.cragg_donald(on), on.status),
+        "kleibergen_paap": rank.f,
+        "effective_f": (
+            k.effective_f(sample, cov)
+            if on.p == 1
+            else EffectiveF(nothing, nothing, nothing, nothing, absent)
+        ),
+        "kleibergen_paap_lm": rank.lm,
+        "kleibergen_paap_wald": rank.wald,
+        "hahn_hausman": k.hahn_hausman(on) if plain else k.Statistic(nothing, nothing, absent),
+        "durbin_wu_hausman": k.durbin_wu_hausman(sample, cov),
+        "j_test": k.linear_fit(sample, cov=cov).j,
+    }
+    if suspect:
+        mask = jnp.asarray(np.isin(np.arange(sample.z.shape[1]), suspect))
+        parts["c_test"] = k.c_test(sample, mask, cov)
+    return _Found(parts, on.q, on.status)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics(Result):
+    """The instruments' strength, and specification tests. A missing statistic is NaN."""
+
+    names: tuple[str, ...]  # of the endogenous regressors
+    cov_type: str
+    q: Any  # instruments in use
+    first_stage_f: np.ndarray  # (..., p) under the model's covariance
+    partial_r2: np.ndarray  # (..., p)
+    conditional_f: np.ndarray  # (..., p) Sanderson-Windmeijer
+    concentration: Any
+    cragg_donald: Any
+    kleibergen_paap: Any  # the rk Wald statistic in F form
+    effective_f: Any
+    kleibergen_paap_lm: Test
+    kleibergen_paap_wald: Test
+    hahn_hausman: Test
+    durbin_wu_hausman: Test
+    j_test: Test
+    c_test: Test | None  # None unless instruments were named as suspect
+    statuses: Mapping[str, Any]  # of each statistic above
+    status: Any  # of the data
+    _effective: EffectiveF
+
+    @property
+    def unavailable(self) -> dict[str, str]:
+        """Why each missing statistic is missing, in data sets that did not fail as a whole."""
+        reasons = {}
+        for name, status in self.statuses.items():
+            codes = np.asarray(status)[np.asarray(self.status) == 0]
+            if causes := [Status(code) for code in np.unique(codes) if code]:
+                texts = (_NEEDS[name] if c == Status.NOT_APPLICABLE else c.reason for c in causes)
+                where = f" (in {np.count_nonzero(codes)} data sets)" if np.ndim(status) else ""
+                reasons[name] = "; ".join(texts) + where
+        return reasons
+
+    def _stock_yogo(self, weakness: Any, threshold: float) -> np.ndarray:
+        p, q = len(self.names), np.where(np.asarray(self.status) == 0, self.q, 0)
+        counts, where = np.unique(q, return_inverse=True)
+        values = [
+            k.stock_yogo(weakness, threshold, int(n), p) if n >= p else np.nan for n in counts
+        ]
+        return np.array(values)[where].reshape(q.shape)
+
+    def _effective_critical(self, bound: Any, bias: float) -> Any:
+        parts = self._effective
+        return k.effective_f_critical_value(parts.squares, parts.largest, bound / bias)
+
+    def _verdicts(self, statistic: Any, critical: dict[tuple[str, float], Any]) -> pd.DataFrame:
+        values = np.stack(list(critical.values()), axis=-1)
+        margin = np.asarray(statistic)[..., None] - values
+        verdict = np.select([margin >= 0, margin < 0], ["not weak", "weak"], "none")
+        tests, thresholds = zip(*critical, strict=True)
+        columns = {"threshold": thresholds, "critical_value": values, "verdict": verdict}
+        return frame(self.status, "test", tests, **columns).set_index("threshold", append=True)
+
+    @cached_property
+    def stock_yogo(self) -> pd.DataFrame:
+        """5% critical values and verdicts for the Cragg-Donald F, which assume homoskedasticity."""
+        pairs = [(name, at) for name, thresholds in _WEAKNESSES.items() for at in thresholds]
+        return self._verdicts(self.cragg_donald, {pair: self._stock_yogo(*pair) for pair in pairs})
+
+    @cached_property
+    def effective_f_critical_values(self) -> pd.DataFrame:
+        """5% critical values and verdicts for the effective F, by tolerated relative bias."""
+        bounds = {"simplified": 1.0, "tsls": self._effective.bias_bound}
+        critical = {
+            (name, bias): self._effective_critical(bound, bias)
+            for name, bound in bounds.items()
+            for bias in _BIASES
+        }
+        return self._verdicts(self.effective_f, critical)
+
+    @cached_property
+    def _yardstick(self) -> tuple[str, Any, str]:
+        """The statistic that decides `weak`, its critical value, and what passing it means."""
+        plain = self.cov_type == "homoskedastic"
+        if len(self.names) == 1 and not plain:
+            return "effective_f", self._effective_critical(1.0, 0.1), "2SLS bias under 10%"
+        name = "cragg_donald" if plain else "kleibergen_paap"
+        return name, self._stock_yogo("tsls_size", 0.15)[()], "a 5% Wald test of size under 15%"
+
+    @property
+    def weak(self) -> Any:
+        """Whether weak instruments cannot be ruled out; also true if there is no critical value."""
+        name, critical, _ = self._yardstick
+        return ~(getattr(self, name) >= critical)
+
+    def _advice(self) -> str:
+        name, critical, aim = self._yardstick
+        value, label = getattr(self, name), _MEASURES[name]
+        robust = 'confidence_set("clr") or confidence_set("ar"), which hold at any strength'
+        if np.isnan(value) or np.isnan(critical):
+            cause = (
+                "is not available" if np.isnan(value) else "has no critical value for this model"
+            )
+            return f"The instruments may be weak: the {label} {cause}. Use {robust}."
+        facts = f"the {label} is {value:.2f}, and {aim} needs {critical:.2f}"
+        if name == "kleibergen_paap":
+            facts += " (a rough guide, as that value assumes homoskedasticity)"
+        if self.weak:
+            return (
+                f"The instruments are weak: {facts}. Do not rely on 2SLS or its standard errors. "
+                f'Use {robust}, and fit("liml") or fit("fuller") for an estimate.'
+            )
+        return f"The instruments are not weak: {facts}. 2SLS and Wald intervals are reasonable."
+
+    def _rows(self) -> dict[str, tuple[Any, Any, Any]]:
+        rows, nothing = {}, np.full(np.shape(self.status), np.nan)
+        for name, label in _MEASURES.items():
+            values = getattr(self, name)
+            if np.ndim(values) == np.ndim(self.status):
+                rows[label] = (values, nothing, nothing)
+            elif name != "conditional_f" or len(self.names) > 1:
+                for j, regressor in enumerate(self.names):
+                    rows[f"{label} ({regressor})"] = (values[..., j], nothing, nothing)
+        for name, label in _TESTS.items():
+            if (test := getattr(self, name)) is not None:
+                rows[label] = (test.statistic, test.df, test.p_value)
+        return rows
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each data set and statistic."""
+        rows = self._rows()
+        value, df, p_value = (np.stack(part, axis=-1) for part in zip(*rows.values(), strict=True))
+        return frame(self.status, "statistic", list(rows), value=value, df=df, p_value=p_value)
+
+    def summary(self) -> Summary:
+        title, labels = f"Diagnostics, {self.cov_type} covariance", _MEASURES | _TESTS
+        notes = [f"No {labels[name]}: {reason}." for name, reason in self.unavailable.items()]
+        if np.ndim(self.status):
+            rows, good = self._rows(), self.status == 0
+            values = np.stack([row[0] for row in rows.values()], axis=-1)
+            table = across(values, self.status, tuple(rows)).dropna(how="all")
+            share = f"Weak instruments cannot be ruled out in {self.weak[good].sum()} data sets."
+            notes = [share, *notes, *failure_notes(self.status)]
+            return summarise(f"{title}, over {self.status.size} data sets", table, notes)
+        table = self.to_frame().dropna(subset="value").rename_axis(None)
+        table["df"] = table["df"].map("{:g}".format).replace("nan", "")
+        lines = [line for note in [self._advice(), *notes] for line in textwrap.wrap(note, 80)]
+        return summarise(title, table, lines, missing="")
+
+
+def diagnose(runner: LinearRunner, suspect: tuple[int, ...]) -> Diagnostics:
+    """Compute every diagnostic, and warn of those that the data cannot support."""
+    (parts, q, status), _ = runner.run("compute the diagnostics", _job, suspect=suspect)
+    found: dict[str, Any] = {name: parts[name].value[()] for name in _MEASURES} | {"c_test": None}
+    for name in _TESTS.keys() & parts.keys():
+        statistic, df, own = parts[name]
+        found[name] = Test(_TESTS[name], statistic[()], df[()], as_status(own))
+    result = Diagnostics(
+        names=runner.x_names,
+        cov_type=runner.cov.kind,
+        q=q.astype(int)[()],
+        **found,
+        statuses={
+            name: as_status(parts[name].status) for name in _MEASURES | _TESTS if name in parts
+        },
+        status=as_status(status),
+        _effective=parts["effective_f"],
+    )
+    if suspect and (reason := result.unavailable.get("c_test")):
+        warn(f"No C test: {reason}.")
+    return result
