@@ -1,24 +1,23 @@
 """Tables 1 to 4 of Hall, Inoue, Jana and Shin (2007): 2SLS after selection by RMSC."""
 
-from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from jaxgmm import kernels as k
 from jaxgmm.simulation.designs import LinearIV
-from jaxgmm.simulation.sweep import sweep
-from jaxgmm.studies.comparison import compare
+from jaxgmm.simulation.sweep import SweepResult
+from jaxgmm.studies.comparison import Cell, by_point, cell, compare
+from jaxgmm.studies.request import Outputs, Request
 
 TABLES = ("1", "2", "3", "4")
+FIGURES = ()
 REPLICATIONS = 10_000
 _GRID: dict[str, list[Any]] = {"sample_size": [100, 500], "r2": [0.1, 0.5]}
 _KINDS = ("1R", "2R", "1R/I", "2R/I*", "I", "All")
-Cell = dict[str, Any]
 
 
 def _design(n: int, direction: Array, r2: float, beta: float, rho: float) -> LinearIV:
@@ -56,50 +55,40 @@ def _all_subsets(key: Array, *, sample_size: int, r2: float, rho: float) -> dict
     return _outcome(gram, chosen, 0.1) | {"kind": jnp.stack(kinds)}
 
 
-def _cell(point: Cell, statistic: str, row: Any, summary: str, **keys: Any) -> Cell:
-    values = {"value": row[summary], "mc_se": row[f"{summary}_se"]}
-    return {**point, **keys, "statistic": statistic, **values}
-
-
-def _by_point(result: Any) -> Iterator[tuple[Cell, pd.DataFrame]]:
-    groups = result.to_frame().groupby(list(result.points[0]), sort=False)
-    for point, (_, rows) in zip(result.points, groups, strict=True):
-        yield point, rows.set_index("output")
-
-
-def _nested_cells(replications: int, seed: int) -> dict[str, list[Cell]]:
-    result = sweep(_nested, _GRID, replications, seed)
+def _nested_cells(result: SweepResult) -> dict[str, list[Cell]]:
     cells: dict[str, list[Cell]] = {"1": [], "2": [], "3": []}
-    for (point, rows), sizes in zip(_by_point(result), result.draws("size"), strict=True):
+    for (point, rows), sizes in zip(by_point(result), result.draws("size"), strict=True):
         for j, label in enumerate([*range(1, 13), "rmsc"]):
-            error, covered = rows.loc[f"error[{j}]"], rows.loc[f"covered[{j}]"]
-            cells["1"].append(_cell(point, "median_bias", error, "median", instruments=label))
-            cells["2"].append(_cell(point, "coverage", covered, "mean", instruments=label))
-        size = dict(rows.loc["size"])
+            error, covered = rows[f"error[{j}]"], rows[f"covered[{j}]"]
+            cells["1"].append(cell(point, "median_bias", error, "median", instruments=label))
+            cells["2"].append(cell(point, "coverage", covered, "mean", instruments=label))
+        size = dict(rows["size"])
         size |= {"variance": size["sd"] ** 2, "variance_se": 2 * size["sd"] * size["sd_se"]}
-        size |= {"mode": np.bincount(sizes).argmax(), "mode_se": 0.0}
+        size |= {"mode": float(np.bincount(sizes).argmax()), "mode_se": 0.0}
         for summary in ("mean", "median", "mode", "variance"):
-            cells["3"].append(_cell(point, f"selected_{summary}", size, summary))
+            cells["3"].append(cell(point, f"selected_{summary}", size, summary))
     return cells
 
 
-def _subset_cells(replications: int, seed: int) -> list[Cell]:
+def _subset_cells(result: SweepResult) -> list[Cell]:
     cells = []
-    result = sweep(_all_subsets, _GRID | {"rho": [0.1, 0.5, 0.9]}, replications, seed)
-    for point, rows in _by_point(result):
-        cells.append(_cell(point, "median_bias", rows.loc["error"], "median", selected=""))
-        cells.append(_cell(point, "coverage", rows.loc["covered"], "mean", selected=""))
+    for point, rows in by_point(result):
+        cells.append(cell(point, "median_bias", rows["error"], "median", selected=""))
+        cells.append(cell(point, "coverage", rows["covered"], "mean", selected=""))
         for j, kind in enumerate(_KINDS):
-            cells.append(
-                _cell(point, "selection_prob", rows.loc[f"kind[{j}]"], "mean", selected=kind)
-            )
+            cells.append(cell(point, "selection_prob", rows[f"kind[{j}]"], "mean", selected=kind))
     return cells
 
 
-def reproduce(tables: Collection[str], replications: int, seed: int) -> dict[str, pd.DataFrame]:
-    """The tables that were asked for, beside the published values, by file name."""
-    cells = _nested_cells(replications, seed) if set(tables) - {"4"} else {}
-    if "4" in tables:
-        cells["4"] = _subset_cells(replications, seed)
-    names = {table: f"hijs2007_table{table}" for table in TABLES if table in tables}
-    return {name: compare(name, cells[t], replications, REPLICATIONS) for t, name in names.items()}
+def reproduce(request: Request) -> Outputs:
+    """Tables 1 to 4."""
+    cells = {}
+    if set(request.wanted) - {"4"}:
+        result = request.sweep(_nested, _GRID, REPLICATIONS)
+        cells = _nested_cells(result)
+    if "4" in request.wanted:
+        result = request.sweep(_all_subsets, _GRID | {"rho": [0.1, 0.5, 0.9]}, REPLICATIONS)
+        cells["4"] = _subset_cells(result)
+    for table in request.wanted:
+        name = f"hijs2007_table{table}"
+        yield name, compare(name, cells[table], result.replications, REPLICATIONS)
