@@ -1,18 +1,13 @@
 """Time 2SLS and subset selection through `jg.IV` beside their baselines, and check the answers."""
 
-import os
-import platform
 import resource
 import subprocess
 import sys
-import time
-from importlib.metadata import version
 
 import numpy as np
+from timing import ROUNDS, describe_machine, race, timed
 
 import jaxgmm as jg
-
-ROUNDS = 7
 
 
 def draw(count, q, n=100):
@@ -31,30 +26,6 @@ def select(y, x, z):
     return jg.IV(y, x, z).select("rmsc").chosen
 
 
-def timed(function, *data):
-    start = time.perf_counter()
-    answer = function(*data)
-    return time.perf_counter() - start, answer
-
-
-def race(title, ours, data, rivals):
-    """Medians of interleaved runs. `rivals` holds (function, data sets to time it on, target)."""
-    first, answer = timed(ours, *data)
-    runs = [(ours, len(answer))] + [(function, count) for function, count, _ in rivals]
-    times = np.empty((ROUNDS, len(runs)))
-    for i, j in np.ndindex(times.shape):
-        function, count = runs[j]
-        seconds, theirs = timed(function, *(a[:count] for a in data))
-        np.testing.assert_allclose(theirs, answer[:count], rtol=1e-8)
-        times[i, j] = seconds / count
-    own, *others = np.median(times, axis=0)
-    print(f"{title}: {own * 1e6:.2f} µs a data set; compilation {first - own * len(answer):.1f} s")
-    for (function, _, target), other in zip(rivals, others, strict=True):
-        verdict = "met" if other / own >= target else "MISSED"
-        ratio = f"{other / own:,.2f} times (target {target:,}: {verdict})"
-        print(f"  {function.__name__}: {other * 1e6:,.2f} µs, {ratio}")
-
-
 def one_search(q, rounds):
     data = [a[0] for a in draw(1, q)]
     first, *rest = (timed(select, *data)[0] for _ in range(rounds + 1))
@@ -70,12 +41,7 @@ def one_search(q, rounds):
 def main():
     import baselines  # not in the process that measures memory
 
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "linearmodels"))
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, "
-        f"Python {platform.python_version()}, {packages}",
-        flush=True,
-    )
+    describe_machine("linearmodels")
     subprocess.run([sys.executable, __file__, "--large-q"], check=True)
     data = draw(100_000, 8)
     race(

@@ -37,7 +37,7 @@ def wang_zivot_test(evidence: Evidence, value: ArrayLike, target: Target = None)
 
 def wang_zivot_set(evidence: Evidence, level: ArrayLike = 0.95, target: int = 0) -> Intervals:
     """The values of one coefficient that `wang_zivot_test` accepts."""
-    return invert(lambda null: _wang_zivot(evidence, null), evidence, level, target)
+    return invert(lambda null: _wang_zivot(evidence, null), evidence, level, target, "plain_score")
 
 
 def _below(x: Array) -> Array:
@@ -121,4 +121,4 @@ def bonferroni_test(projection: Projection, value: ArrayLike) -> RobustTest:
 def bonferroni_set(projection: Projection, level: ArrayLike = 0.95) -> Intervals:
     """The values that `bonferroni_test` accepts."""
     on = _one_regressor(projection)
-    return invert(lambda null: _bonferroni(on, null), on, level, 0)
+    return invert(lambda null: _bonferroni(on, null), on, level, 0, "plain_score")

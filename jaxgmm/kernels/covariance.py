@@ -157,14 +157,19 @@ def factor_covariance(
     return factor, require(full, Status.SINGULAR_COVARIANCE)
 
 
+def moment_rows(z: Array, w: Array) -> Array:
+    """Each column of z times each column of w, (n, r q)."""
+    return (w[:, :, None] * z[:, None, :]).reshape(len(z), -1)
+
+
 def instrument_moments(z: Array, w: Array, cov: Covariance, present: Array | None = None) -> Array:
     """The covariance of the moments z w_a with z w_b for all a and b: (p + 1, p + 1, q, q).
 
     The moment covariance of z (y - x beta) is quadratic in beta, so this one array gives it for
     every trial value and every subset, through `covariance_at`, without another pass over rows.
     """
-    (n, q), r = z.shape, w.shape[1]
-    s = moment_covariance((w[:, :, None] * z[:, None, :]).reshape(n, r * q), cov, present)
+    q, r = z.shape[1], w.shape[1]
+    s = moment_covariance(moment_rows(z, w), cov, present)
     return s.reshape(r, q, r, q).transpose(0, 2, 1, 3)
 
 

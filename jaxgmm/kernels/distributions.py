@@ -14,7 +14,6 @@ from jax import Array
 from jax.scipy.special import erfc, gammaln, ndtri
 from jax.typing import ArrayLike
 
-_MAX_DF = 2000  # above this, the terms of `chi2_tail` leave the floating-point range
 _MAX_FRACTIONS = 1000
 _MAX_NEWTON = 100
 _NODES = 40
@@ -36,7 +35,8 @@ def chi2_tail(df: ArrayLike, x: ArrayLike) -> Array:
     terms = df // 2 if isinstance(df, int) else jnp.asarray(df).astype(int) // 2
     total = jax.lax.fori_loop(0, terms, add, (jnp.zeros_like(first), first))[0]
     tail = total * damping + jnp.where(odd, erfc(jnp.sqrt(h)), 0)
-    return jnp.where(jnp.asarray(df) <= _MAX_DF, tail, jnp.nan)
+    # The terms leave the floating-point range above 2,000 degrees of freedom, or 250 in float32.
+    return jnp.where(jnp.asarray(df) <= -2 * jnp.finfo(h.dtype).minexp, tail, jnp.nan)
 
 
 def _f_tail_and_slope(df: Array, denominator: Array, x: Array) -> tuple[Array, Array]:

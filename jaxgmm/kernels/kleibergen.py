@@ -77,7 +77,7 @@ def k_set(evidence: Evidence, level: ArrayLike = 0.95, target: int = 0) -> Inter
     critical = ndtri((1 + jnp.asarray(level, low.dtype)) / 2) ** 2
     middle = (high - low + critical) / 2
     upper = middle + jnp.sqrt(middle**2 - critical * high)
-    lower = jnp.where(jnp.isnan(upper), 2 * high, critical * high / upper)
+    lower = jnp.where(jnp.isnan(upper) | (high <= critical), 2 * high, critical * high / upper)
     near, unbounded = ends_below(whole, (low + lower) / evidence.df, position)
     far, open_gap = ends_below(whole, (low + upper) / evidence.df, position)
     # The far piece shrinks to a point if exactly identified, or if z fits some combination of w.

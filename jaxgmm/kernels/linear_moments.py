@@ -20,7 +20,6 @@ from jaxgmm.kernels.covariance import (
 )
 from jaxgmm.kernels.gram import Projection
 from jaxgmm.kernels.linalg import Cholesky, cholesky, complement, diagonal, eigh, mm, tolerance
-from jaxgmm.kernels.linear_gmm import pilot_bandwidth
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.spectrum import spectrum
 from jaxgmm.kernels.status import Status, first_failure, require
@@ -46,8 +45,9 @@ class LinearMoments(NamedTuple):
         return self._replace(sums=mm(self.sums, basis), variance=variance)
 
     def factor(self, variance: Array) -> tuple[Cholesky, Array]:
-        """The factor of a (q, q) variance, and whether it has full rank."""
-        factor = cholesky(variance, tolerance(variance) * diagonal(variance).max() * self.kept)
+        """The factor of the (q, q) variance at a unit direction, and whether it has full rank."""
+        size = jnp.maximum(diagonal(variance).max(), 1 / self.projection.n)
+        factor = cholesky(variance, jnp.where(self.kept, tolerance(variance) * size, jnp.inf))
         return factor, jnp.all(factor.kept == self.kept)
 
 
@@ -55,9 +55,9 @@ def linear_moments(sample: Sample, cov: Covariance, small_sample: bool = False) 
     """Reduce the rows once, for tests under a robust, cluster or HAC covariance.
 
     `small_sample` scales the variance by n / (n - q - k), or G / (G - q) with G clusters, which
-    makes S / q Hotelling's F. An automatic bandwidth is chosen at the 2SLS residuals.
+    makes S / q Hotelling's F. An automatic bandwidth is chosen from z times all of w.
     """
-    on, basis, cov = sample.projection, sample.instruments.basis, pilot_bandwidth(sample, cov)
+    on, basis = sample.projection, sample.instruments.basis
     factor = cholesky(on.total)
     w = mm(sample.w, factor.whitener.T)
     units = independent_units(cov, on.n, sample.present)

@@ -2,7 +2,8 @@
 
 Each test takes a `Projection` for its homoskedastic form, or `LinearMoments` for its robust,
 cluster or HAC form. Coefficients outside `target` take the values that fit the hypothesis best:
-LIML's under homoskedasticity, and otherwise the continuously updated estimator's.
+LIML's under homoskedasticity, and otherwise the continuously updated estimator's. The robust K
+and CLR tests then need those coefficients to be well identified; the other tests do not.
 """
 
 from collections.abc import Callable, Sequence
@@ -152,7 +153,7 @@ def _robust(model: LinearMoments, basis: Array) -> Null:
     information = mm(white.T, white)
     noise = jnp.sum(variance * mm(at.whitener.T, at.whitener), (2, 3)) / model.projection.q
     weakest = spectrum(information, information + noise)
-    b = weakest.vectors[:, 0]
+    b = weakest.vectors[:, 0] / jnp.linalg.norm(weakest.vectors[:, 0])
     factor, full = model.factor(jnp.einsum("a,b,abkl->kl", b, b, variance))
     full &= model.df_denominator > model.projection.q
     strength = jnp.where(full, jnp.sum(mm(factor.whitener, jacobian, b) ** 2), weakest.roots[0])
@@ -170,15 +171,22 @@ def _robust(model: LinearMoments, basis: Array) -> Null:
 
 
 def invert(
-    test: Callable[[Null], RobustTest], evidence: Evidence, level: ArrayLike, target: int
+    test: Callable[[Null], RobustTest],
+    evidence: Evidence,
+    level: ArrayLike,
+    target: int,
+    guide: str = "objective",
 ) -> Intervals:
-    """The values of one coefficient at which `test` has a p-value of at least 1 - level."""
+    """The values of one coefficient at which `test` has a p-value of at least 1 - level.
+
+    `guide` names the field of `Null` at whose turning points a narrow piece can lie.
+    """
     on = projection_in(evidence)
 
     def judge(value: Array) -> tuple[Array, Array]:
         null = at_null(evidence, value, target)
         p_value = jnp.maximum(test(null).p_value, jnp.finfo(value.dtype).tiny)
-        return jnp.log(p_value / (1 - jnp.asarray(level, value.dtype))), null.objective
+        return jnp.log(p_value / (1 - jnp.asarray(level, value.dtype))), getattr(null, guide)
 
     # OLS, and the ratio of the spreads of its residual and its regressor, set the scale.
     precision = cholesky(on.total).inverse

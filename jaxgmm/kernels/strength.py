@@ -12,9 +12,11 @@ from jaxgmm.errors import InputError
 from jaxgmm.kernels.covariance import (
     HOMOSKEDASTIC,
     Covariance,
+    fix_bandwidth,
     independent_units,
     instrument_moments,
     moment_covariance,
+    moment_rows,
 )
 from jaxgmm.kernels.gram import Projection
 from jaxgmm.kernels.linalg import (
@@ -26,7 +28,6 @@ from jaxgmm.kernels.linalg import (
     quadratic,
     tolerance,
 )
-from jaxgmm.kernels.linear_gmm import pilot_bandwidth
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.spectrum import first_stage_spectrum
 from jaxgmm.kernels.status import Status, blank, first_failure, require
@@ -88,8 +89,14 @@ def _unexplained(sample: Sample, weights: Array) -> Array:
 
 
 def _plain(sample: Sample, cov: Covariance) -> tuple[Covariance, Array, Array]:
-    """The uncentred covariance, its independent units, and the factor from Wald to df times F."""
-    on, cov = sample.projection, replace(pilot_bandwidth(sample, cov), centered=False)
+    """The uncentred covariance, its independent units, and the factor from Wald to df times F.
+
+    An automatic bandwidth is chosen at the first-stage residuals.
+    """
+    on = sample.projection
+    errors = _unexplained(sample, jnp.eye(on.p + 1, on.p, dtype=on.n.dtype))
+    moments = moment_rows(sample.instruments.basis, errors)
+    cov = replace(fix_bandwidth(cov, moments, sample.present), centered=False)
     units = independent_units(cov, on.n, sample.present)
     return cov, units, on.df / (on.n - 1) * (units - 1) / units
 
@@ -114,7 +121,10 @@ def _explained_test(
         inside = mm(ignored, ignored.T)
         outside = jnp.eye(len(s), dtype=s.dtype) - inside
         s, rank = mm(outside, s, outside) + diagonal(s).max() * inside, rank - ignored.shape[1]
-    factor = cholesky(s, jnp.full_like(s[0], tolerance(s) * diagonal(s).max()))
+    # Cluster sums can cancel exactly, so rank is judged against the homoskedastic variance.
+    factor = cholesky(
+        s, jnp.full_like(s[0], tolerance(s) * jnp.maximum(diagonal(s).max(), u @ u / on.n))
+    )
     full = jnp.all(factor.kept == span.factor.kept) & (units > rank)
     status = first_failure(on.status, require(full | exact, Status.SINGULAR_COVARIANCE))
     value = jnp.sum(mm(factor.whitener, span.coordinates, weights) ** 2)
@@ -209,7 +219,8 @@ def effective_f(sample: Sample, cov: Covariance = HOMOSKEDASTIC) -> EffectiveF:
     trace = jnp.trace(variance[0, 0])
     shares = variance[0, 0] / trace
     bound = _bias_bound(variance, span.factor.kept)
-    status = first_failure(on.status, require(units > 1, Status.SINGULAR_COVARIANCE))
+    enough = (units > 1) & (trace >= tolerance(trace) * jnp.sum(errors[:, 0] ** 2) / on.n)
+    status = first_failure(on.status, require(enough, Status.SINGULAR_COVARIANCE))
     largest = quadratic(shares, largest_eigenvector(shares, span.factor.kept))
     value = scale * on.explained[0, 0] / trace
     return blank(status, EffectiveF(value, bound, jnp.sum(shares**2), largest, status))

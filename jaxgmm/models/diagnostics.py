@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,7 +59,7 @@ class _Found(NamedTuple):
     status: Any
 
 
-def _job(sample: k.Sample, cov: k.Covariance, _: None, *, suspect: tuple[int, ...]) -> _Found:
+def _job(sample: k.Sample, cov: k.Covariance, _: None, *, suspects: int) -> _Found:
     on = sample.projection
     nothing, absent = (
         jnp.full_like(on.n, jnp.nan),
@@ -84,9 +84,8 @@ def _job(sample: k.Sample, cov: k.Covariance, _: None, *, suspect: tuple[int, ..
         "durbin_wu_hausman": k.durbin_wu_hausman(sample, cov),
         "j_test": k.linear_fit(sample, cov=cov).j,
     }
-    if suspect:
-        mask = jnp.asarray(np.isin(np.arange(sample.z.shape[1]), suspect))
-        parts["c_test"] = k.c_test(sample, mask, cov)
+    if suspects:
+        parts["c_test"] = k.c_test(sample, jnp.arange(sample.z.shape[1])[::-1] < suspects, cov)
     return _Found(parts, on.q, on.status)
 
 
@@ -181,7 +180,9 @@ class Diagnostics(Result):
     def _advice(self) -> str:
         name, critical, aim = self._yardstick
         value, label = getattr(self, name), _MEASURES[name]
-        robust = 'confidence_set("clr") or confidence_set("ar"), which hold at any strength'
+        robust = 'confidence_set("ar"), which holds at any strength'
+        if len(self.names) == 1 or self.cov_type == "homoskedastic":
+            robust = 'confidence_set("clr") or confidence_set("ar"), which hold at any strength'
         if np.isnan(value) or np.isnan(critical):
             cause = (
                 "is not available" if np.isnan(value) else "has no critical value for this model"
@@ -235,7 +236,11 @@ class Diagnostics(Result):
 
 def diagnose(runner: LinearRunner, suspect: tuple[int, ...]) -> Diagnostics:
     """Compute every diagnostic, and warn of those that the data cannot support."""
-    (parts, q, status), _ = runner.run("compute the diagnostics", _job, suspect=suspect)
+    if suspect:  # last, so that they are the ones to be dropped if collinear with trusted ones
+        order = np.argsort(np.isin(range(len(runner.z_names)), suspect), kind="stable")
+        data = runner.data._replace(z=runner.data.z[..., order])
+        runner = replace(runner, data=data, z_names=tuple(runner.z_names[j] for j in order))
+    (parts, q, status), _ = runner.run("compute the diagnostics", _job, suspects=len(set(suspect)))
     found: dict[str, Any] = {name: parts[name].value[()] for name in _MEASURES} | {"c_test": None}
     for name in _TESTS.keys() & parts.keys():
         statistic, df, own = parts[name]

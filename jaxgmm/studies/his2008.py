@@ -1,7 +1,10 @@
 """Hall, Inoue and Shin (2008): fourteen strategies of pretest, selection and inference."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -20,8 +23,20 @@ GRID = {"concentration": [1.0, 10, 25, 50], "rho": [0.1, 0.5, 0.9], "pattern": [
 PATTERNS = {1: "I", 2: "II", 3: "III"}
 _BETAS = (0.05, 0.1, 0.5)
 _GROUPS = ((1, 2, 3), (4, 5, 6), (7, 8, 9, 10), (11, 12, 13, 14))  # two tables each
-_WITH_K = (3, 6, 8, 10, 12, 14)
-_WITH_RMSC = (4, 5, 6, 11, 12, 13, 14)
+# What the paper leaves out, with the strategies that it changes: CLR for K, and a wider search.
+_VARIANTS = {"clr": (3, 6, 8, 10, 12, 14), "all-subsets": (4, 5, 6, 11, 12, 13, 14)}
+_ROWS = [("paper", number) for number in range(1, 15)]
+_ROWS += [(variant, number) for variant, numbers in _VARIANTS.items() for number in numbers]
+
+
+class Inference(NamedTuple):
+    """What one set of instruments gives."""
+
+    estimate: Array
+    wald: k.Intervals
+    ar: k.Intervals
+    score: k.Intervals  # Kleibergen's K
+    clr: k.Intervals
 
 
 class Pretests(NamedTuple):
@@ -46,94 +61,91 @@ def pretests(full: k.Projection, q: int) -> Pretests:
     return Pretests(f < k.stock_yogo("tsls_bias", 0.05, q), f < k.stock_yogo("tsls_size", 0.1, q))
 
 
-def strategies(
-    full: k.Projection, chosen: k.Projection, weak: Pretests, score_set: Any = k.k_set
-) -> dict[int, k.Intervals]:
+def infer(on: k.Projection) -> Inference:
+    """2SLS and the 95% sets."""
+    fit = k.tsls(on)
+    return Inference(fit.params[0], k.wald_interval(fit), k.ar_set(on), k.k_set(on), k.clr_set(on))
+
+
+def strategies(full: Inference, chosen: Inference, weak: Pretests) -> dict[int, k.Intervals]:
     """The confidence set of each strategy in section 5, from all instruments and RMSC's choice."""
-    wald, ar, score = k.wald_interval(k.tsls(full)), k.ar_set(full), score_set(full)
-    selected = k.wald_interval(k.tsls(chosen))
     return {
-        1: wald,
-        2: ar,
-        3: score,
-        4: selected,
-        5: k.ar_set(chosen),
-        6: score_set(chosen),
-        7: k.either(weak.bias, ar, wald),
-        8: k.either(weak.bias, score, wald),
-        9: k.either(weak.size, ar, wald),
-        10: k.either(weak.size, score, wald),
-        11: k.either(weak.bias, ar, selected),
-        12: k.either(weak.bias, score, selected),
-        13: k.either(weak.size, ar, selected),
-        14: k.either(weak.size, score, selected),
+        1: full.wald,
+        2: full.ar,
+        3: full.score,
+        4: chosen.wald,
+        5: chosen.ar,
+        6: chosen.score,
+        7: k.either(weak.bias, full.ar, full.wald),
+        8: k.either(weak.bias, full.score, full.wald),
+        9: k.either(weak.size, full.ar, full.wald),
+        10: k.either(weak.size, full.score, full.wald),
+        11: k.either(weak.bias, full.ar, chosen.wald),
+        12: k.either(weak.bias, full.score, chosen.wald),
+        13: k.either(weak.size, full.ar, chosen.wald),
+        14: k.either(weak.size, full.score, chosen.wald),
     }
 
 
-def experiment(key: Array, *, variant: str, **design: float) -> dict[str, Array]:
-    """One replication. The variant "clr" puts CLR in K's place; "all-subsets" widens the search."""
+def _experiment(key: Array, **design: float) -> dict[str, Array]:
+    """One replication. The outputs on sets run over `_ROWS`."""
     gram = draw(key, 8, **design)
-    family = k.all_subsets(8) if variant == "all-subsets" else k.nested_subsets(8)
-    full, chosen = k.project(gram), k.project(gram, k.search(k.rmsc(gram), family).chosen)
-    weak = pretests(full, 8)
-    sets = strategies(full, chosen, weak, k.clr_set if variant == "clr" else k.k_set)
-    first, second = k.tsls(full).params[0], k.tsls(chosen).params[0]
-    outputs = {"error 1": first, "error 4": second, "weak 7": weak.bias, "weak 9": weak.size}
-    outputs |= {"error 11": jnp.where(weak.bias, first, second)}
-    outputs |= {"error 13": jnp.where(weak.size, first, second)}
-    for number in {"clr": _WITH_K, "all-subsets": _WITH_RMSC}.get(variant, sets):
-        found = sets[number]
-        outputs |= {f"covered {number}": found.covers(0.0), f"width {number}": found.width}
+    masks = [
+        k.search(k.rmsc(gram), family(8)).chosen for family in (k.nested_subsets, k.all_subsets)
+    ]
+    projections = jax.vmap(partial(k.project, gram))(jnp.stack([jnp.ones(8, bool), *masks]))
+    found = jax.vmap(infer)(projections)
+    full, nested, free = (jax.tree.map(itemgetter(j), found) for j in range(3))
+    weak = pretests(jax.tree.map(itemgetter(0), projections), 8)
+    variants = {
+        "paper": strategies(full, nested, weak),
+        "clr": strategies(full._replace(score=full.clr), nested._replace(score=nested.clr), weak),
+        "all-subsets": strategies(full, free, weak),
+    }
+    padded = [k.either(True, variants[name][number], full.score) for name, number in _ROWS]
+    sets = jax.tree.map(lambda *parts: jnp.stack(parts), *padded)
+    keeps_all = jnp.array([True, False, *weak])
+    return {
+        "error": jnp.where(keeps_all, full.estimate, found.estimate[1:, None]),
+        "weak": jnp.array(weak),
+        "covered": sets.covers(0.0),
+        "width": sets.width,
         # A true coefficient of beta shifts every set by beta, and changes nothing else.
-        outputs[f"power {number}"] = 1 - found.covers(-jnp.array(_BETAS))
-    return outputs
+        "power": 1 - sets.covers(-jnp.array(_BETAS)[:, None]),
+    }
 
 
-def _cells(point: Cell, rows: Rows, number: int) -> tuple[list[Cell], list[Cell]]:
+def _cells(point: Cell, rows: Rows, variant: str, number: int) -> tuple[list[Cell], list[Cell]]:
     """A strategy's cells at one point: those on its intervals, and those on its power."""
     keys = point | {"pattern": PATTERNS[point["pattern"]], "strategy": number}
-    kinds = (
-        ("median_bias", "error", "median"),
-        ("pretest_weak_freq", "weak", "mean"),
-        ("coverage", "covered", "mean"),
-        ("median_width", "width", "median"),
-    )
-    intervals = [
-        cell(keys, statistic, rows[name], summary)
-        for statistic, output, summary in kinds
-        if (name := f"{output} {number}") in rows
-    ]
-    if number == 13:  # Table 7 prints the mean under "median bias"
-        row = rows["error 13"]
-        intervals[0] |= {"as_published": row["mean"], "as_published_se": row["mean_se"]}
+    place, intervals = _ROWS.index((variant, number)), []
+    if number in (1, 4, 11, 13):
+        row = rows[f"error[{int(variant == 'all-subsets')}, {(1, 4, 11, 13).index(number)}]"]
+        intervals.append(cell(keys, "median_bias", row, "median"))
+        if number == 13:  # Table 7 prints the mean under "median bias"
+            intervals[0] |= {"as_published": row["mean"], "as_published_se": row["mean_se"]}
+    if number in (7, 9):
+        intervals.append(cell(keys, "pretest_weak_freq", rows[f"weak[{int(number == 9)}]"], "mean"))
+    intervals.append(cell(keys, "coverage", rows[f"covered[{place}]"], "mean"))
+    intervals.append(cell(keys, "median_width", rows[f"width[{place}]"], "median"))
     powers = [
-        cell(keys, "power", rows[f"power {number}[{j}]"], "mean", beta=beta)
+        cell(keys, "power", rows[f"power[{j}, {place}]"], "mean", beta=beta)
         for j, beta in enumerate(_BETAS)
     ]
     return intervals, powers
 
 
 def reproduce(request: Request) -> Outputs:
-    """Tables 1 to 8, with the widths of K's sets; then the two variants that the paper lacks."""
-    if tables := [int(table) for table in request.wanted if table.isdigit()]:
-        result = request.sweep(
-            experiment, GRID | {"variant": ["paper"]}, REPLICATIONS, keep_draws=False
-        )
-        points = [({key: point[key] for key in GRID}, rows) for point, rows in by_point(result)]
-        for table in tables:
-            group, kind = divmod(table - 1, 2)
-            cells = [c for at in points for n in _GROUPS[group] for c in _cells(*at, n)[kind]]
-            name = f"his2008_table{table}"
-            yield name, compare(name, cells, result.replications, REPLICATIONS, extra=True)
-    for variant, numbers in (("clr", _WITH_K), ("all-subsets", _WITH_RMSC)):
-        if variant in request.wanted:
-            result = request.sweep(
-                experiment, GRID | {"variant": [variant]}, REPLICATIONS, keep_draws=False
-            )
-            parts = [part for at in by_point(result) for n in numbers for part in _cells(*at, n)]
-            table = pd.DataFrame([c for part in parts for c in part])
-            columns = [*GRID, "beta", "strategy", "statistic", "value", "mc_se"]
-            yield (
-                f"his2008_{variant.replace('-', '_')}",
-                table[columns].assign(published=np.nan, verdict="new"),
-            )
+    """Tables 1 to 8, with the widths of K's sets, and the two variants that the paper lacks."""
+    result = request.sweep(_experiment, GRID, REPLICATIONS, keep_draws=False)
+    points = list(by_point(result))
+    for table in request.wanted:
+        if table in _VARIANTS:
+            parts = [p for at in points for n in _VARIANTS[table] for p in _cells(*at, table, n)]
+            found = pd.DataFrame([c for part in parts for c in part]).assign(published=np.nan)
+            columns = [*GRID, "beta", "strategy", "statistic", "value", "mc_se", "published"]
+            yield f"his2008_{table.replace('-', '_')}", found[columns].assign(verdict="new")
+            continue
+        name, (group, kind) = f"his2008_table{table}", divmod(int(table) - 1, 2)
+        cells = [c for at in points for n in _GROUPS[group] for c in _cells(*at, "paper", n)[kind]]
+        yield name, compare(name, cells, result.replications, REPLICATIONS, extra=True)

@@ -1,0 +1,119 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from ivmodels.tests import rank_test
+from linearmodels.iv import IV2SLS
+from scipy import linalg, stats
+
+import jaxgmm as jg
+from jaxgmm import kernels as k
+from tests import reference
+from tests.reference import residual
+
+
+def wald(y, z, weights, lm=False):
+    u = y if lm else residual(y, z)
+    f = z * u[:, None]
+    return y @ z @ np.linalg.solve(f.T @ weights @ f, z.T @ y)
+
+
+def test_one_regressor_under_heteroskedasticity_matches_linearmodels_and_plain_formulas():
+    y, x, z, c = reference.draw()
+    found = jg.IV(y, x, z, c[:, 1], cov="robust").diagnostics(suspect=[1, "z3"])
+    theirs = IV2SLS(y, c, x, z).fit(cov_type="robust")
+    first = theirs.first_stage.diagnostics.iloc[0]
+    assert found.first_stage_f[0] == pytest.approx(first["f.stat"] / 5 * 63 / 70)
+    assert found.partial_r2[0] == pytest.approx(first["partial.rsquared"])
+    assert found.kleibergen_paap == pytest.approx(found.first_stage_f[0])
+    assert found.durbin_wu_hausman.statistic == pytest.approx(theirs.wooldridge_score.stat)
+
+    y, x, z = reference.partialled(y, x, z, c)
+    basis, x = np.linalg.qr(z)[0], x[:, 0]
+    v, e = (basis * residual(a, z)[:, None] for a in (x, y))
+    assert found.effective_f == pytest.approx(np.sum((basis.T @ x) ** 2) / np.sum(v**2) * 63 / 70)
+
+    def nagar(beta):
+        link = (e - beta * v).T @ v
+        worst = np.abs(np.trace(link) - np.linalg.eigvalsh(link + link.T)).max()
+        return worst / np.sqrt(np.sum((e - beta * v) ** 2) * np.sum(v**2))
+
+    bound, w = max(map(nagar, np.tan(np.linspace(-1.5707, 1.5707, 4000)))) / 0.1, v.T @ v
+    df = np.trace(w) ** 2 * (1 + 2 * bound)
+    df /= np.sum(w**2) + 2 * bound * np.trace(w) * np.linalg.eigvalsh(w)[-1]
+    critical = found.effective_f_critical_values.loc[("tsls", 0.1), "critical_value"]
+    assert critical == pytest.approx(stats.ncx2.ppf(0.95, df, bound * df) / df, 1e-5)
+
+    fitted = x - residual(x, z)
+    f = z * (y - x * (fitted @ y) / (fitted @ x))[:, None]
+    s = np.cov(f.T, bias=True) * 70
+
+    def j(used):
+        white = np.linalg.inv(np.linalg.cholesky(s[np.ix_(used, used)])) @ z[:, used].T
+        return np.sum(residual(white @ y, (white @ x)[:, None]) ** 2)
+
+    assert found.c_test.statistic == pytest.approx(j([0, 1, 2, 3, 4]) - j([0, 3, 4]))
+    assert found.c_test.df == 2 and list(found.unavailable) == ["hahn_hausman"]
+
+
+@pytest.mark.parametrize("kind", ["homoskedastic", "cluster"])
+def test_two_regressors_on_the_same_mix_of_instruments(kind):
+    rng, n = np.random.default_rng(0), 200
+    z, labels = rng.normal(size=(n, 4)), np.arange(n) // 4
+    x = z.sum(1, keepdims=True) + rng.normal(size=(n, 2))
+    y = x.sum(1) + rng.normal(size=n)
+    settings = {"clusters": labels} if kind == "cluster" else {}
+    found = jg.IV(y, x, z, cov=kind, **settings).diagnostics()
+    assert found.first_stage_f.min() > 100 and found.conditional_f.max() < 4 and found.weak
+    assert "The instruments are weak" in str(found)
+    assert found.cragg_donald * 4 == pytest.approx(rank_test(z, x)[0])
+
+    y, x, z = (a - a.mean(0) for a in (y, x, z))
+    fitted = x - residual(x, z)
+    left = x[:, 0] - x[:, 1] * (fitted[:, 1] @ x[:, 0]) / (fitted[:, 1] @ x[:, 1])
+    if kind == "homoskedastic":
+        unexplained = np.sum(residual(left, z) ** 2)
+        assert found.conditional_f[0] == pytest.approx((left @ left / unexplained - 1) * 195 / 3)
+        assert found.kleibergen_paap == pytest.approx(found.cragg_donald)
+        both = np.sum(residual(y, np.hstack([x, fitted])) ** 2) / np.sum(residual(y, x) ** 2)
+        assert found.durbin_wu_hausman.statistic == pytest.approx(n * (1 - both))
+        assert found.stock_yogo.loc[("tsls_size", 0.1)].tolist() == [16.87, "weak"]
+        return
+    same = np.equal.outer(labels, labels)
+    assert found.conditional_f[0] == pytest.approx(wald(left, z, same) / 3 * 195 / 199 * 49 / 50)
+    # Kleibergen and Paap's own route, through the singular values of the normalised first stage.
+    basis, white = np.linalg.qr(z)[0], np.linalg.qr(x)[0]
+    u, _, vt = np.linalg.svd(basis.T @ white)
+    combination, tested = white @ vt[-1], basis @ u[:, 1:]
+    assert found.kleibergen_paap_lm.statistic == pytest.approx(
+        wald(combination, tested, same, True)
+    )
+    f = tested * residual(combination, z)[:, None]
+    theirs = combination @ tested @ linalg.solve(f.T @ same @ f, tested.T @ combination)
+    assert (found.kleibergen_paap_wald.statistic, found.kleibergen_paap_wald.df) == (
+        pytest.approx(theirs),
+        3,
+    )
+
+
+def test_what_the_data_cannot_support_is_explained_and_the_rest_comes_back():
+    rng = np.random.default_rng(0)
+    labels, (y, x, other) = np.arange(80) % 2, rng.normal(size=(3, 2, 80))
+    # In the second data set the one instrument marks a cluster, so every cluster sum cancels.
+    z = np.stack([other[0], labels])
+    with pytest.warns(jg.JaxgmmWarning, match="No C test: the other instruments must identify"):
+        found = jg.IV(y, x, z, cov="cluster", clusters=labels).diagnostics(suspect=0)
+    assert "too few clusters" in found.unavailable["first_stage_f"]
+    assert "exactly identified" in found.unavailable["j_test"]
+    assert np.isfinite(found.first_stage_f[0, 0]) and np.isfinite(found.cragg_donald).all()
+    assert np.isnan([found.first_stage_f[1, 0], found.effective_f[1]]).all() and found.weak[1]
+    assert "No Overidentification J" in str(found) and len(found.stock_yogo) == 32
+
+
+def test_hahn_hausman_has_its_size_with_strong_instruments():
+    def experiment(key):
+        on = k.project(jg.designs.LinearIV(500, jnp.full(10, 0.5), 1.0, 0.5).gram(key))
+        return {"rejected": k.hahn_hausman(on).statistic > 3.8415, "mu2": k.concentration(on)}
+
+    means = jg.sweep(experiment, replications=4000).to_frame().set_index("output")["mean"]
+    assert means["rejected"] == pytest.approx(0.05, abs=0.014)
+    assert means["mu2"] == pytest.approx(500 * 2.5, rel=0.01)
