@@ -65,7 +65,8 @@ def compare(
         reach = 4 * np.sqrt(variance.where(np.isfinite(variance))) + rounding
         return (value == published) | ((value - published).abs() <= reach)
 
-    verdict = pd.Series("differs", table.index)
+    # A median can lie so near the infinite draws that its error is unbounded.
+    verdict = pd.Series(np.where(np.isinf(table["mc_se"]), "undecided", "differs"), table.index)
     if "as_published" in table:
         verdict[agrees(table["as_published"], table["as_published_se"])] = "explained"
     verdict[agrees(table["value"], table["mc_se"])] = "agrees"

@@ -157,6 +157,7 @@ def test_a_robust_subvector_test_finds_the_global_minimum(weak):
         assert test.p_value[i] == pytest.approx(stats.f.sf(least * 55 / 60 / 3, 3, 55), 1e-6)
 
 
+@pytest.mark.simulates
 @pytest.mark.parametrize("method", ["wang-zivot", "bonferroni"])
 def test_conservative_sets_invert_their_tests(method, weak):
     y, x, z = (part[20::11] for part in weak())

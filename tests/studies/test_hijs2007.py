@@ -1,7 +1,10 @@
 import pandas as pd
+import pytest
 
 from jaxgmm.cli import main
 from jaxgmm.studies.comparison import compare
+
+pytestmark = pytest.mark.simulates
 
 
 def test_every_cell_agrees(tmp_path, capsys):

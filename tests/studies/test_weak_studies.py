@@ -1,6 +1,9 @@
 import pandas as pd
+import pytest
 
 from jaxgmm.cli import main
+
+pytestmark = pytest.mark.simulates
 
 
 def reproduce(study, folder, tables, replications=1000):
@@ -12,7 +15,7 @@ def reproduce(study, folder, tables, replications=1000):
 def test_his2008_agrees_and_adds_what_the_paper_left_out(tmp_path):
     tables = reproduce("his2008", tmp_path, "1,2,3,4,5,6,7,8,clr,all-subsets", 2000)
     verdicts = pd.concat(tables.values()).verdict.value_counts()
-    assert "differs" not in verdicts and verdicts["agrees"] > 2500
+    assert "differs" not in verdicts and verdicts["agrees"] > 2510
     widths = tables["his2008_table1"].query("statistic == 'median_width' and concentration == 50")
     by_strategy = widths.groupby("strategy").value.mean()
     assert by_strategy[1] < by_strategy[3] < by_strategy[2]
