@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jaxgmm.errors import JaxgmmError
 
-_STUDIES = ("hijs2007", "his2008", "shin2005", "swy2002")
+_STUDIES = ("hijs2007", "his2008", "shin2005", "swy2002", "ditraglia2016")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     reproduce.add_argument("--tables", help="such as 3,4 or figure1 (default: all)")
     reproduce.add_argument("--replications", type=int, help="default: the paper's number")
     reproduce.add_argument("--seed", type=int, default=0)
+    reproduce.add_argument("--data", type=Path, metavar="FILE", help="CSV for an application")
     reproduce.add_argument("--out", type=Path, metavar="DIR", help="write tables and figures here")
     arguments = parser.parse_args(argv)
     try:

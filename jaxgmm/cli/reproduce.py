@@ -4,6 +4,7 @@ import argparse
 import sys
 from importlib import import_module
 from importlib.util import find_spec
+from typing import Any
 
 import pandas as pd
 
@@ -22,23 +23,40 @@ def _tally(table: pd.DataFrame) -> str:
     return "; ".join(parts)
 
 
+def _spelling(name: str) -> str:
+    return name.strip().lower().replace(".", "").replace("_", "")
+
+
+def _wanted(study: Any, arguments: argparse.Namespace) -> tuple[str, ...]:
+    """The named tables and figures, or by default all that the other arguments allow."""
+    names, lacking = study.TABLES + study.FIGURES, {}
+    if arguments.data is None:
+        lacking |= dict.fromkeys(getattr(study, "NEED_DATA", ()), "--data")
+    if arguments.out is None or not find_spec("matplotlib"):
+        lacking |= dict.fromkeys(study.FIGURES, '--out, and matplotlib from the "plot" extra')
+    wanted = names
+    if arguments.tables is not None:
+        known = {_spelling(name): name for name in names}
+        wanted = [known.get(_spelling(name), name.strip()) for name in arguments.tables.split(",")]
+    for name in wanted:
+        check_option("table", name, names)
+    for need in dict.fromkeys(lacking.values()):
+        if missing := ", ".join(name for name in wanted if lacking.get(name) == need):
+            if arguments.tables is not None:
+                raise InputError(f"For {missing}, you need {need}.")
+            print(f"Leaving out {missing}, for which you need {need}.", file=sys.stderr)
+    return tuple(name for name in dict.fromkeys(wanted) if name not in lacking)
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Carry out the command."""
     study, out = import_module(f"jaxgmm.studies.{arguments.study}"), arguments.out
-    if arguments.tables is None:
-        wanted = study.TABLES + study.FIGURES
-        if study.FIGURES and not (out and find_spec("matplotlib")):
-            print('The figures need --out, and matplotlib from the "plot" extra.', file=sys.stderr)
-            wanted = study.TABLES
-    else:
-        wanted = tuple(dict.fromkeys(name.strip() for name in arguments.tables.split(",")))
-    for name in wanted:
-        check_option("table", name, study.TABLES + study.FIGURES)
-        if out is None and name in study.FIGURES:
-            raise InputError("A figure needs a folder: pass --out.")
+    request = Request(
+        _wanted(study, arguments), arguments.replications, arguments.seed, arguments.data
+    )
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
-    for name, made in study.reproduce(Request(wanted, arguments.replications, arguments.seed)):
+    for name, made in study.reproduce(request):
         if not isinstance(made, pd.DataFrame):
             made.save(out / f"{name}.png")
             print(f"Drew {out / name}.png")

@@ -15,13 +15,22 @@ from jaxgmm.kernels.conservative import (
     wang_zivot_test,
 )
 from jaxgmm.kernels.covariance import Covariance, automatic_bandwidth, moment_covariance
+from jaxgmm.kernels.focus import Fitted, Focus, assemble_focus
 from jaxgmm.kernels.gram import Gram, Projection, project
 from jaxgmm.kernels.k_class import b2sls, fuller, k_class, liml, ols, sargan, tsls
 from jaxgmm.kernels.kleibergen import k_set, k_test
 from jaxgmm.kernels.likelihood_ratio import clr_set, clr_test
 from jaxgmm.kernels.linear_fit import LinearFit, linear_fit
+from jaxgmm.kernels.linear_focus import linear_focus, with_regressors
 from jaxgmm.kernels.linear_moments import LinearMoments, linear_moments
 from jaxgmm.kernels.null import RobustTest
+from jaxgmm.kernels.post_selection import (
+    Bounds,
+    known_tau_interval,
+    naive_interval,
+    one_step_interval,
+    two_step_interval,
+)
 from jaxgmm.kernels.relevance import (
     Relevance,
     canonical_correlations,
@@ -31,8 +40,27 @@ from jaxgmm.kernels.relevance import (
     rmsc,
     robust_rmsc,
 )
+from jaxgmm.kernels.rules import (
+    Rule,
+    average,
+    downward_j_rule,
+    exponential_average,
+    fmsc,
+    hausman_rule,
+    min_amse_average,
+    msc_rule,
+)
 from jaxgmm.kernels.sample import Data, Sample, cross_products, prepare, restrict
-from jaxgmm.kernels.search import Criterion, Search, candidate_masks, projection_criterion, search
+from jaxgmm.kernels.search import (
+    Criterion,
+    Search,
+    candidate_masks,
+    narrow,
+    projection_criterion,
+    search,
+)
+from jaxgmm.kernels.selection_limit import SelectionLimit
+from jaxgmm.kernels.sensitivity import sensitivity
 from jaxgmm.kernels.sets import either
 from jaxgmm.kernels.specification import c_test, durbin_wu_hausman, hahn_hausman
 from jaxgmm.kernels.strength import (
@@ -45,14 +73,18 @@ from jaxgmm.kernels.strength import (
     partial_r2,
 )
 from jaxgmm.kernels.thresholds import effective_f_critical_value, stock_yogo
+from jaxgmm.kernels.validity import downward_j, msc
 from jaxgmm.kernels.wald import Estimate, Intervals, Statistic, wald_interval, wald_test
 
 __all__ = [
+    "Bounds",
     "Candidates",
     "Covariance",
     "Criterion",
     "Data",
     "Estimate",
+    "Fitted",
+    "Focus",
     "Gram",
     "Intervals",
     "LinearFit",
@@ -60,13 +92,17 @@ __all__ = [
     "Projection",
     "Relevance",
     "RobustTest",
+    "Rule",
     "Sample",
     "Search",
+    "SelectionLimit",
     "Statistic",
     "all_subsets",
     "ar_set",
     "ar_test",
+    "assemble_focus",
     "automatic_bandwidth",
+    "average",
     "b2sls",
     "block_unions",
     "bonferroni_set",
@@ -81,25 +117,38 @@ __all__ = [
     "conditional_f",
     "cragg_donald",
     "cross_products",
+    "downward_j",
+    "downward_j_rule",
     "durbin_wu_hausman",
     "effective_f",
     "effective_f_critical_value",
     "either",
     "entropy",
+    "exponential_average",
     "first_stage_f",
+    "fmsc",
     "fuller",
     "hahn_hausman",
+    "hausman_rule",
     "k_class",
     "k_set",
     "k_test",
     "kleibergen_paap",
+    "known_tau_interval",
     "liml",
     "linear_fit",
+    "linear_focus",
     "linear_moments",
     "listed_subsets",
+    "min_amse_average",
     "moment_covariance",
+    "msc",
+    "msc_rule",
+    "naive_interval",
+    "narrow",
     "nested_subsets",
     "ols",
+    "one_step_interval",
     "partial_r2",
     "prepare",
     "project",
@@ -110,10 +159,13 @@ __all__ = [
     "robust_rmsc",
     "sargan",
     "search",
+    "sensitivity",
     "stock_yogo",
     "tsls",
+    "two_step_interval",
     "wald_interval",
     "wald_test",
     "wang_zivot_set",
     "wang_zivot_test",
+    "with_regressors",
 ]

@@ -3,11 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erfc
 from jax.typing import ArrayLike
 
 from jaxgmm.errors import InputError
-from jaxgmm.kernels.distributions import chi2_below, chi2_tail, chi_density
+from jaxgmm.kernels.distributions import chi2_below, chi2_tail, chi_density, normal_below
 from jaxgmm.kernels.gram import Projection
 from jaxgmm.kernels.k_class import tsls
 from jaxgmm.kernels.linalg import mm, quadratic
@@ -40,11 +39,6 @@ def wang_zivot_set(evidence: Evidence, level: ArrayLike = 0.95, target: int = 0)
     return invert(lambda null: _wang_zivot(evidence, null), evidence, level, target, "plain_score")
 
 
-def _below(x: Array) -> Array:
-    """The normal distribution function; `ndtr` is three times slower."""
-    return erfc(-x / 2**0.5) / 2
-
-
 def t_tail(q: Array, mu: Array, sin: Array, cos: Array, t: Array) -> Array:
     """The weak-instrument probability that the 2SLS t statistic exceeds t (Staiger and Stock 1997).
 
@@ -64,7 +58,7 @@ def t_tail(q: Array, mu: Array, sin: Array, cos: Array, t: Array) -> Array:
         """P(theta + phi exceeds the angle whose sine is s and whose cosine is c)."""
         run = c * cos + s * sin
         normal = r * (s * cos - c * sin) / run + sin / cos * mu * (mu + shock) / r
-        return jnp.where(run > 0, _below(-normal), 0)
+        return jnp.where(run > 0, normal_below(-normal), 0)
 
     c = jnp.sqrt(1 - s**2)
     tail = weights @ (beyond(c) - beyond(-c)) / weights.sum()
@@ -82,7 +76,7 @@ def _bonferroni(on: Projection, null: Null) -> RobustTest:
 
     def p_values(mu: Array) -> Array:
         """Two-sided, of the first stage and of t, if the concentration parameter is mu^2."""
-        first = weights @ (_below(length * nodes - mu) - _below(-length * nodes - mu))
+        first = weights @ (normal_below(length * nodes - mu) - normal_below(-length * nodes - mu))
         second = t_tail(on.q, mu, sin, cos, t)
         first = jnp.where(mu == 0, jnp.maximum(first, 0.5), first)  # no F is too small for mu = 0
         both = jnp.stack([first, second])

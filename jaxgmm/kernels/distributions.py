@@ -20,6 +20,11 @@ _NODES = 40
 _REACH = 6.5  # a chi variable is this far from the root of its df with probability below 1e-10
 
 
+def normal_below(x: ArrayLike) -> Array:
+    """The standard normal distribution function; `ndtr` is three times slower."""
+    return erfc(-jnp.asarray(x) / math.sqrt(2)) / 2
+
+
 def chi2_tail(df: ArrayLike, x: ArrayLike) -> Array:
     """P(chi2(df) > x) for whole df, which is a finite sum. `x` may be an array."""
     h = jnp.clip(jnp.asarray(x), 0, 1e30) / 2
@@ -122,7 +127,7 @@ def f_quantile(level: ArrayLike, df: Array, denominator: Array) -> Array:
     return _quantile(lambda x: _f_tail_and_slope(df, denominator, x), level, start)
 
 
-def _legendre(count: int, low: Array, high: Array) -> tuple[Array, Array]:
+def legendre(count: int, low: Array, high: Array) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights from `low` to `high`."""
     nodes, weights = (jnp.asarray(a, high.dtype) for a in np.polynomial.legendre.leggauss(count))
     half = (high - low) / 2
@@ -146,7 +151,7 @@ def chi2_below(df: Array, total: Array, stretch: ArrayLike = 1.0) -> tuple[Array
         sin = jnp.clip(r / radius, 0, 1)
         return sin / (1 + jnp.sqrt(1 - sin**2))
 
-    t, weights = _legendre(_NODES, tangent(middle - _REACH), tangent((middle + _REACH) * stretch))
+    t, weights = legendre(_NODES, tangent(middle - _REACH), tangent((middle + _REACH) * stretch))
     scale = 1 / (1 + t**2)
     cos, r = (1 - t**2) * scale, 2 * radius * t * scale
     weights *= chi_density(jnp.maximum(df, 1), r) * 2 * radius * cos * scale

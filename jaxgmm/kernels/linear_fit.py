@@ -158,6 +158,13 @@ def _k_class(sample: Sample, kappa: ArrayLike, least_squares: bool = False) -> S
     return Solution(beta, mm(fitted, bread), status, bread=bread, kappa=kappa)
 
 
+def small_sample_scale(sample: Sample, cov: Covariance) -> tuple[Array, Array]:
+    """The factor on the covariance under `small_sample`, and the degrees of freedom of t and F."""
+    n = sample.gram.n
+    units, free = independent_units(cov, n, sample.present), n - sample.projection.p - sample.gram.k
+    return units / (units - 1) * (n - 1) / free, units - 1 if cov.kind == "cluster" else free
+
+
 def complete_fit(
     sample: Sample, solution: Solution, j: Statistic, cov: Covariance, small_sample: bool
 ) -> LinearFit:
@@ -188,10 +195,9 @@ def complete_fit(
     covariance = mm(mix, inner, mix.T)
 
     units = independent_units(cov, n, sample.present)
-    free = n - p - sample.gram.k
+    scale, df_resid = small_sample_scale(sample, cov)
     if small_sample:
-        scale = units / (units - 1) * (n - 1) / free
-        covariance, sigma2 = covariance * scale, sigma2 * n / free
+        covariance, sigma2 = covariance * scale, sigma2 * n / (n - p - sample.gram.k)
     status = first_failure(solution.status, require(units > 1, Status.SINGULAR_COVARIANCE))
     kept = jnp.concatenate([jnp.ones(p, bool), controls.factor.kept]) & (status == 0)
     j_status = first_failure(status, j.status)
@@ -204,7 +210,7 @@ def complete_fit(
         jnp.asarray(cov.bandwidth if cov.kind == "hac" else jnp.nan, n.dtype),
         jnp.asarray(solution.steps, jnp.int32),
         n,
-        units - 1 if cov.kind == "cluster" else free,
+        df_resid,
         status,
     )
 

@@ -91,10 +91,14 @@ class SubsetMoments(NamedTuple):
     units: Array  # from `independent_units`
 
 
-def subset_moments(sample: Sample, cov: Covariance) -> SubsetMoments:
-    """Reduce the rows once. An automatic bandwidth is chosen at the full set's 2SLS residuals."""
+def subset_moments(sample: Sample, cov: Covariance, extra: Array | None = None) -> SubsetMoments:
+    """Reduce the rows once. An automatic bandwidth is chosen at the full set's 2SLS residuals.
+
+    The columns of `extra` follow the instruments in `fourth`.
+    """
+    z = sample.z if extra is None else jnp.concatenate([sample.z, extra], axis=1)
     cov = pilot_bandwidth(sample, cov)
-    fourth = instrument_moments(sample.z, sample.w, cov, sample.present)
+    fourth = instrument_moments(z, sample.w, cov, sample.present)
     units = independent_units(cov, sample.gram.n, sample.present)
     return SubsetMoments(sample.gram, fourth, cov, units)
 

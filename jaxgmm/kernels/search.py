@@ -84,6 +84,18 @@ def search(
     return Search(masks[0], values[0], masks, values, status)
 
 
+def narrow(criterion: Criterion, candidates: Candidates, mask: Array) -> Criterion:
+    """The criterion for those candidates that lie within `mask`, itself one of them."""
+    if candidates.kind != "listed":
+        return criterion._replace(
+            usable=mask if criterion.usable is None else criterion.usable & mask
+        )
+    value = criterion.of_mask
+    return criterion._replace(
+        of_mask=lambda own: jnp.where((own & ~mask).any(), jnp.inf, value(own))
+    )
+
+
 def check_search_size(candidates: Candidates, on_tree: bool) -> None:
     """Refuse a search that would not finish in reasonable time."""
     limit = MAX_TREE_LEVELS if on_tree else MAX_MASKED_LEVELS

@@ -26,6 +26,7 @@ class Status(IntEnum):
     NEGATIVE_WEIGHT = 9
     UNIT_LEVERAGE = 10
     TOO_MANY_PIECES = 11
+    EMPTY_REGION = 12
 
     @property
     def reason(self) -> str:
@@ -48,6 +49,7 @@ _REASONS = {
     Status.NEGATIVE_WEIGHT: "a weight is negative",
     Status.UNIT_LEVERAGE: "an instrument singles out one row, which cannot be left out",
     Status.TOO_MANY_PIECES: "the confidence set has more than twelve ends",
+    Status.EMPTY_REGION: "the J test rejects every bias within the bounds",
 }
 
 

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -236,10 +236,10 @@ class Diagnostics(Result):
 
 def diagnose(runner: LinearRunner, suspect: tuple[int, ...]) -> Diagnostics:
     """Compute every diagnostic, and warn of those that the data cannot support."""
-    if suspect:  # last, so that they are the ones to be dropped if collinear with trusted ones
-        order = np.argsort(np.isin(range(len(runner.z_names)), suspect), kind="stable")
-        data = runner.data._replace(z=runner.data.z[..., order])
-        runner = replace(runner, data=data, z_names=tuple(runner.z_names[j] for j in order))
+    # The suspect ones go last, so that they are dropped if they are collinear with trusted ones.
+    runner = runner.reordered(
+        np.argsort(np.isin(range(len(runner.z_names)), suspect), kind="stable")
+    )
     (parts, q, status), _ = runner.run("compute the diagnostics", _job, suspects=len(set(suspect)))
     found: dict[str, Any] = {name: parts[name].value[()] for name in _MEASURES} | {"c_test": None}
     for name in _TESTS.keys() & parts.keys():

@@ -136,16 +136,16 @@ def positions(role: str, labels: Labels, names: Sequence[str]) -> tuple[int, ...
     return tuple(found)
 
 
-def hypothesis(value: Any, batch: tuple[int, ...], count: int) -> np.ndarray:
+def hypothesis(value: Any, batch: tuple[int, ...], count: int, name: str = "value") -> np.ndarray:
     """The hypothesised values of `count` coefficients, with leading axes that fit the batch."""
-    given = as_floats("value", value)
+    given = as_floats(name, value)
     null = given[..., None] if count == 1 and given.ndim == len(batch) else given
     try:
         np.broadcast_to(null, (*batch, count))
     except ValueError:
         expected = (*batch, count)
         raise InputError(
-            f"`value` has shape {given.shape}, which does not fit {expected}."
+            f"`{name}` has shape {given.shape}, which does not fit {expected}."
         ) from None
     null = null.reshape((1,) * (len(batch) + 1 - null.ndim) + null.shape)
     return np.broadcast_to(null, (*null.shape[:-1], count))
@@ -157,7 +157,7 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise InputError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
 
 
-def check_level(level: Any) -> None:
+def check_level(level: Any, name: str = "level") -> None:
     """Refuse a confidence level outside (0, 1)."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+        raise InputError(f"`{name}` must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -1,32 +1,27 @@
 """The linear instrumental-variable model."""
 
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.candidates import Candidates
 from jaxgmm.kernels.covariance import Covariance, CovarianceKind, HacKernel
 from jaxgmm.kernels.linear_fit import LinearEstimator, LinearFit, linear_fit
-from jaxgmm.kernels.relevance import Penalty, ccic, relevance, robust_rmsc
-from jaxgmm.kernels.sample import Data, Sample, restrict
-from jaxgmm.kernels.search import Search, check_search_size, search
-from jaxgmm.kernels.status import blank, first_failure
+from jaxgmm.kernels.relevance import Penalty, relevance
+from jaxgmm.kernels.sample import Data, Sample
+from jaxgmm.kernels.search import check_search_size
 from jaxgmm.models import inputs, options, wald
 from jaxgmm.models.diagnostics import Diagnostics, diagnose
+from jaxgmm.models.focused import Focused, Sensitivity
 from jaxgmm.models.inputs import Columns, Labels
+from jaxgmm.models.linear_focus import FocusRequest
 from jaxgmm.models.linear_runner import Checks, LinearRunner
+from jaxgmm.models.linear_select import SelectionCriterion, select_job
 from jaxgmm.models.reporting import as_status
 from jaxgmm.models.results import ConfidenceRegion, ConfidenceSet, Fit, Relevance, Selection, Test
 from jaxgmm.models.robust import CriticalValues, Method, RobustInference
 
 _GMM = ("one-step", "two-step", "iterated")
-
-
-class _Selected(NamedTuple):
-    search: Search
-    fit: LinearFit
-    status: Any
 
 
 def _fit_job(sample: Sample, cov: Covariance, extra: dict[str, Any], **static: Any) -> LinearFit:
@@ -35,28 +30,6 @@ def _fit_job(sample: Sample, cov: Covariance, extra: dict[str, Any], **static: A
 
 def _relevance_job(sample: Sample, cov: Covariance, extra: None) -> Any:
     return relevance(sample, cov)
-
-
-def _select_job(
-    sample: Sample,
-    cov: Covariance,
-    extra: None,
-    *,
-    criterion: str,
-    penalty: Penalty,
-    family: Candidates,
-    top: int,
-    estimator: LinearEstimator,
-    small_sample: bool,
-) -> _Selected:
-    if criterion == "ccic":
-        best = search(ccic(sample.gram, penalty), family, top)
-    else:
-        efficient = estimator in ("two-step", "iterated")
-        best = search(robust_rmsc(sample, cov, penalty, efficient), family, top)
-    fit = linear_fit(restrict(sample, best.chosen), estimator, cov, small_sample=small_sample)
-    status = first_failure(best.status, fit.status)
-    return _Selected(blank(status, best), fit._replace(status=status), status)
 
 
 class IV:
@@ -192,18 +165,21 @@ class IV:
 
     def select(
         self,
-        criterion: Literal["rmsc", "ccic"] = "rmsc",
+        criterion: SelectionCriterion = "rmsc",
         penalty: Penalty = "bic",
         candidates: Any = "all",
         keep: Labels = (),
         *,
         estimator: LinearEstimator = "2sls",
         top: int | None = None,
+        level: float = 0.95,
     ) -> Selection:
         """Choose the instruments that minimise a criterion, and fit the model with them.
 
         Args:
-            criterion: "rmsc" or "ccic".
+            criterion: for relevance, "rmsc" or "ccic". For validity, Andrews' "msc" or the
+                "downward-j" test. A pair such as "msc-rmsc" applies the second within the choice
+                of the first.
             penalty: "bic", "hq" or "aic".
             candidates: "all", "nested", a dict of named blocks whose unions are searched, or an
                 (m, q) boolean matrix.
@@ -211,8 +187,10 @@ class IV:
             estimator: for the fit. RMSC measures the variance of efficient GMM if this is
                 "two-step" or "iterated", and of 2SLS otherwise.
             top: how many of the best candidates to return: 5 for one data set, 1 for a batch.
+            level: the downward J test rejects at size 1 - level.
         """
-        check_option("criterion", criterion, ("rmsc", "ccic"))
+        check_option("criterion", criterion, get_args(SelectionCriterion))
+        inputs.check_level(level)
         check_option("penalty", penalty, get_args(Penalty))
         valid = [name for name in get_args(LinearEstimator) if name not in ("ols", "k-class")]
         check_option("estimator", estimator, valid)
@@ -223,7 +201,8 @@ class IV:
         check_search_size(family, criterion == "ccic" or runner.cov.kind == "homoskedastic")
         (best, fit, status), checks = runner.run(
             "select instruments",
-            _select_job,
+            select_job,
+            np.full((1,) * len(runner.batch), float(level)),
             criterion=criterion,
             penalty=penalty,
             family=family,
@@ -243,6 +222,53 @@ class IV:
             self._as_fit(fit, checks, estimator),
             as_status(status),
         )
+
+    def fmsc(
+        self,
+        suspect: Any,
+        target: Any = None,
+        positive_part: bool = False,
+        *,
+        candidates: Any = "all",
+        weight: Any = None,
+    ) -> Focused:
+        """Choose the suspect instruments that give the target's 2SLS estimate the least AMSE.
+
+        Args:
+            suspect: names, positions, or a dict of named blocks. The other instruments are the
+                baseline, and must be valid. An endogenous regressor may be named, as its own
+                instrument: that is the choice between 2SLS and OLS.
+            target: a name or a position, a list of them, or a `jax.numpy` function of `params`.
+                It may be left out with one endogenous regressor.
+            positive_part: whether a negative estimate of the squared bias counts as zero.
+            candidates: "all", for the baseline with every union of the suspect instruments or
+                blocks; a list of lists of their names; or an (m, q) boolean matrix.
+            weight: for several targets, their weights in the risk, as a vector or a matrix.
+        """
+        request = self._focus_request(suspect, target, candidates)
+        return request.fmsc(positive_part, weight, self._small_sample)
+
+    def sensitivity(
+        self,
+        suspect: Any,
+        target: Any = None,
+        *,
+        bound: Any,
+        level: float = 0.95,
+        candidates: Any = "all",
+    ) -> Sensitivity:
+        """The range of each candidate's AMSE, for when no valid baseline identifies the model.
+
+        `bound` limits the size of each suspect instrument's correlation with the error: one number,
+        or one for each in the instruments' order. Biases that a J test of size 1 - level rejects
+        are left out. The other arguments are those of `fmsc`.
+        """
+        inputs.check_level(level)
+        return self._focus_request(suspect, target, candidates).sensitivity(bound, level)
+
+    def _focus_request(self, suspect: Any, target: Any, candidates: Any) -> FocusRequest:
+        order = self._order(len(self._runner.x_names))
+        return FocusRequest.prepare(self._runner, order, suspect, target, candidates)
 
     def relevance(self) -> Relevance:
         """Canonical correlations, entropy, and each instrument's contribution given the others."""

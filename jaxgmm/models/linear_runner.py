@@ -73,7 +73,20 @@ class LinearRunner:
     z_names: tuple[str, ...]
     control_names: tuple[str, ...]  # in the kernels' order: the intercept first
     warned: set[str] = field(default_factory=set)
-    self_instrumented: int = 0  # how many of the last regressors are instruments on purpose
+    self_instrumented: tuple[str, ...] = ()  # regressors that are instruments on purpose
+
+    def reordered(self, columns: np.ndarray) -> "LinearRunner":
+        """The model with its instruments in this order. Of collinear ones, the last is dropped."""
+        if (columns == np.arange(columns.size)).all():
+            return self
+        data = self.data._replace(z=self.data.z[..., columns])
+        return replace(self, data=data, z_names=tuple(self.z_names[j] for j in columns))
+
+    def self_instrumenting(self, regressors: list[int]) -> "LinearRunner":
+        """The model with these endogenous regressors as its last instruments."""
+        names = tuple(self.x_names[j] for j in regressors)
+        data = self.data._replace(z=_join(self.data.z, self.data.x[..., np.array(regressors)]))
+        return replace(self, data=data, z_names=self.z_names + names, self_instrumented=names)
 
     def as_endogenous(self, controls: list[int]) -> "LinearRunner":
         """The same model, with these controls as its last regressors and their own instruments."""
@@ -94,7 +107,7 @@ class LinearRunner:
             x_names=self.x_names + names,
             z_names=names + self.z_names,
             control_names=tuple(self.control_names[j] for j in rest),
-            self_instrumented=len(controls),
+            self_instrumented=names,
         )
 
     def run(
@@ -138,7 +151,6 @@ class LinearRunner:
         return ""
 
     def _warn_of_columns(self, checks: Checks, good: np.ndarray) -> None:
-        p = len(self.x_names) - self.self_instrumented
         findings = (
             (
                 self.control_names + self.z_names,
@@ -146,8 +158,8 @@ class LinearRunner:
                 "Dropped {}: constant, or collinear with earlier controls and instruments.",
             ),
             (
-                self.x_names[:p],
-                checks.spanned[..., :p],
+                self.x_names,
+                checks.spanned & [name not in self.self_instrumented for name in self.x_names],
                 "The instruments and controls fit {} exactly, which treats it as exogenous. "
                 "Is it repeated among the instruments?",
             ),

@@ -291,7 +291,8 @@ class Selection(Result):
         return table if np.ndim(self.status) else table[table["size"] > 0]
 
     def summary(self) -> Summary:
-        title = f"Instrument selection by {self.criterion.upper()} ({self.penalty.upper()} penalty)"
+        title = f"Instrument selection by {self.criterion.upper()}"
+        title += f" ({self.penalty.upper()} penalty)" * (self.criterion != "downward-j")
         if np.ndim(self.status):
             share = pd.DataFrame(self.chosen[self.status == 0], columns=list(self.instruments))
             title = f"{title}, over {self.status.size} data sets"

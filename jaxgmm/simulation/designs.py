@@ -62,6 +62,7 @@ class LinearIV:
             with `df` degrees of freedom and standardised.
         heteroskedasticity: h in [0, 1]; the errors' variance is 1 - h + h z_1^2 / var(z_1).
         autocorrelation: the coefficient of a stationary AR(1) in both z and the errors.
+        direct: (q,) a direct effect of z on y, which makes instruments invalid.
     """
 
     n: int
@@ -76,6 +77,7 @@ class LinearIV:
     df: Any = 5.0
     heteroskedasticity: Any = None
     autocorrelation: Any = None
+    direct: Any = None
 
     def __post_init__(self) -> None:
         check_option("errors", self.errors, get_args(Errors))
@@ -91,7 +93,13 @@ class LinearIV:
             raise InputError(f"`pi` must have shape (q,) or (q, p), not {pi.shape}.")
         pi = pi.reshape(pi.shape[0], -1)
         q, p = pi.shape
-        shapes = {"error_cov": (p + 1, p + 1), "instrument_cov": (q, q), "beta": (p,), "rho": (p,)}
+        shapes = {
+            "error_cov": (p + 1, p + 1),
+            "instrument_cov": (q, q),
+            "beta": (p,),
+            "rho": (p,),
+            "direct": (q,),
+        }
         for name, shape in shapes.items():
             value = getattr(self, name)
             allowed = [shape, ()] if len(shape) == 1 else [shape]
@@ -104,6 +112,10 @@ class LinearIV:
         z = jnp.eye(q) if given is None else _root(jnp.asarray(given, float))
         reduced = jnp.block([[z, z @ pi, jnp.zeros((q, 1))], [jnp.zeros((p + 1, q)), errors]])
         beta = jnp.broadcast_to(jnp.asarray(self.beta, float), (p,))
+        if self.direct is not None:
+            reduced = reduced.at[:q, -1].set(
+                z @ jnp.broadcast_to(jnp.asarray(self.direct, float), (q,))
+            )
         return reduced.at[:, -1].add(reduced[:, q:-1] @ beta), q
 
     def rows(self, key: Array) -> Data:

@@ -13,7 +13,17 @@ STATISTICS = (
     "median_se",
     "q05",
     "q95",
+    "trimmed_mse",
+    "trimmed_mse_se",
 )
+
+
+def _trimmed_mean(squares: np.ndarray) -> tuple[float, float]:
+    """The mean without the largest 1% (DiTraglia 2016, appendix C), and its standard error."""
+    kept = squares.size - squares.size // 100
+    squares = np.partition(squares, kept - 1)
+    capped = np.minimum(squares, squares[kept - 1])
+    return squares[:kept].mean(), capped.std() * np.sqrt(squares.size) / kept
 
 
 def summarise_draws(draws: np.ndarray) -> dict[str, float]:
@@ -36,5 +46,15 @@ def summarise_draws(draws: np.ndarray) -> dict[str, float]:
         mean = values.mean()
         sd, sd_se = root_mean((values - mean) ** 2, n - 1)
         median = ((left + right) / 2, 0.0 if high == low else (high - low) / (2 * 1.96))
-        found = (mean, sd / np.sqrt(n), sd, sd_se, *root_mean(values**2, n), *median, q05, q95)
+        found: tuple[float, ...] = (
+            mean,
+            sd / np.sqrt(n),
+            sd,
+            sd_se,
+            *root_mean(values**2, n),
+            *median,
+            q05,
+            q95,
+        )
+        found += _trimmed_mean(values**2)
     return dict(zip(STATISTICS, found, strict=True)) | failed

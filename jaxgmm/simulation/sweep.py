@@ -49,7 +49,7 @@ class SweepResult(Result):
         return pd.DataFrame(self._rows)
 
     def summary(self) -> Summary:
-        shown = self.to_frame().drop(columns=["sd_se", "rmse_se", "q05", "q95"])
+        shown = self.to_frame().drop(columns=["sd_se", "rmse_se", *STATISTICS[-4:]])
         return summarise(f"{self.replications:,} replications at each point", shown)
 
 

@@ -36,14 +36,14 @@ def _label(value: Any) -> str:
 
 
 def compare(
-    name: str, cells: list[Cell], ours: int, theirs: int, extra: bool = False
+    name: str, cells: list[Cell], ours: int, theirs: int, extra: bool = False, whole: float = 1
 ) -> pd.DataFrame:
     """Join `cells`, which hold the key columns, `value` and `mc_se`, to the published table `name`.
 
     A cell agrees when the gap is within four standard errors, counting both simulations (of `ours`
     and `theirs` replications), plus half of the last printed digit. It is explained when only its
     `as_published` value agrees. A cell's `their_se` stands in for the paper's error, if it has one.
-    With `extra`, cells that the paper lacks come last, as new.
+    With `extra`, cells that the paper lacks come last, as new. Frequencies are shares of `whole`.
     """
     with (files("jaxgmm.studies") / "published" / f"{name}.csv").open() as source:
         printed = pd.read_csv(source, dtype=str, keep_default_na=False)
@@ -60,8 +60,9 @@ def compare(
         variance = error**2 * (1 + ours / theirs) + table.get("their_se", 0) ** 2
         # A rare event that one simulation never saw still has a variance: pool the two frequencies.
         share = (ours * value + theirs * published) / (ours + theirs)
-        pooled = share * (1 - share) * (1 / ours + 1 / theirs)
-        variance = variance.where(~table["statistic"].str.endswith(_PROPORTIONS), pooled)
+        pooled = share * (whole - share) * (1 / ours + 1 / theirs)
+        counted = table["statistic"].str.endswith(_PROPORTIONS) & ("their_se" not in table)
+        variance = variance.where(~counted, pooled)
         reach = 4 * np.sqrt(variance.where(np.isfinite(variance))) + rounding
         return (value == published) | ((value - published).abs() <= reach)
 

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.errors import JaxgmmError
-
 _STYLES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 2)))
 
 
@@ -35,10 +33,8 @@ class Figure:
 
     def save(self, path: Path) -> None:
         """Draw the figure into an image file."""
-        try:
-            from matplotlib.figure import Figure as Canvas
-        except ImportError:
-            raise JaxgmmError('Figures need matplotlib: install the "plot" extra.') from None
+        from matplotlib.figure import Figure as Canvas  # an extra
+
         rows = -(-len(self.panels) // self.columns)
         canvas = Canvas(figsize=(4.8 * self.columns, 3.3 * rows + 0.9), layout="constrained")
         canvas.suptitle(self.title)

@@ -1,0 +1,355 @@
+"""Results of focused selection and averaging, for any model that supplies a `Focus`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxgmm import batching
+from jaxgmm import kernels as k
+from jaxgmm.display import Result, Summary, summarise
+from jaxgmm.errors import InputError, check_option
+from jaxgmm.models import inputs
+from jaxgmm.models.frames import failure_notes, frame
+from jaxgmm.models.options import check_number
+from jaxgmm.models.reporting import as_status, report
+from jaxgmm.models.suspects import Suspects
+
+FocusCriterion = Literal["fmsc", "aic", "hq", "bic", "downward-j", "hausman"]
+IntervalKind = Literal["naive", "known-tau", "one-step", "two-step"]
+_TITLES = {"downward-j": "the downward J test", "hausman": "a Hausman pretest", "fmsc": "the FMSC"}
+
+
+class Recipe(NamedTuple):
+    """How to build a `Rule`. It is static, so equal recipes share a compilation."""
+
+    criterion: str = "fmsc"
+    positive_part: bool = False
+    level: float = 0.95
+    weights: Any = None
+    kappa: float = 1.0
+
+    def rule(self, focus: k.Focus) -> k.Rule:
+        """The rule for one data set."""
+        if self.weights == "min-amse":
+            return k.min_amse_average(focus)
+        if self.criterion == "fmsc":
+            rule = k.fmsc(focus, self.positive_part)
+        elif self.criterion == "downward-j":
+            rule = k.downward_j_rule(focus, self.level)
+        elif self.criterion == "hausman":
+            rule = k.hausman_rule(focus, self.level)
+        else:
+            rule = k.msc_rule(focus, self.criterion)  # type: ignore[arg-type]
+        if self.weights == "exponential":
+            return k.exponential_average(rule, self.kappa)
+        return rule if self.weights is None else k.average(rule, self.weights)
+
+    @property
+    def title(self) -> str:
+        """The rule in words."""
+        if self.weights == "min-amse":
+            return "The minimum-AMSE average"
+        name = _TITLES.get(self.criterion, f"GMM-{self.criterion.upper()}")
+        name += " (positive part)" * (self.positive_part and self.criterion == "fmsc")
+        return f"{'Selection by' if self.weights is None else 'An average weighted by'} {name}"
+
+
+def outcome(focus: k.Focus, recipe: Recipe) -> dict[str, Any]:
+    """What a rule makes of one data set."""
+    rule, good = recipe.rule(focus), focus.status == 0
+    usable = good & (focus.variance < jnp.inf)
+    return {
+        "values": rule.values,
+        "weights": rule.weights,
+        "estimate": rule.estimate,
+        "estimates": jnp.where(good, focus.fitted.estimates, jnp.nan),
+        "squared_bias": jnp.where(usable, focus.squared_bias, jnp.nan),
+        "variance": jnp.where(usable, focus.variance, jnp.nan),
+        "tau": jnp.where(good, focus.tau, jnp.nan),
+        "status": rule.status,
+    }
+
+
+def _interval(
+    focus: k.Focus, seed: Any, given: Any, *, recipe: Recipe, kind: str, **options: Any
+) -> k.Bounds:
+    rule, key = recipe.rule(focus), jax.random.key(seed, impl="threefry2x32")
+
+    def one(target: Any) -> k.Bounds:
+        if kind == "naive":
+            return k.naive_interval(rule, target=target, critical=given)
+        if kind == "known-tau":
+            return k.known_tau_interval(rule, given, key, target=target, **options)
+        method = k.one_step_interval if kind == "one-step" else k.two_step_interval
+        return method(rule, key, target=target, **options)
+
+    if len(focus.risk) == 1:
+        return one(0)
+    return jax.lax.map(one, jnp.arange(len(focus.risk)))._replace(status=rule.status)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Interval(Result):
+    """An interval after selection or averaging. Several targets add a last axis."""
+
+    kind: str
+    level: float
+    targets: tuple[str, ...]
+    lower: Any
+    upper: Any
+    lower_se: Any  # the simulation error of that end; 0 if nothing was simulated
+    upper_se: Any
+    status: Any
+
+    @property
+    def width(self) -> Any:
+        """NaN if failed."""
+        return self.upper - self.lower
+
+    def contains(self, value: Any) -> Any:
+        """Whether `value`, which broadcasts against the batch, is inside; False if failed."""
+        return (self.lower <= value) & (value <= self.upper)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each data set and target."""
+        shape = (*np.shape(self.status), len(self.targets))
+        names = ("lower", "upper", "lower_se", "upper_se")
+        columns = {name: np.reshape(getattr(self, name), shape) for name in names}
+        return frame(self.status, "target", self.targets, **columns)
+
+    def summary(self) -> Summary:
+        notes = {
+            "naive": "It ignores the selection, and can cover far less often than its level.",
+            "known-tau": "Its coverage rests on the given tau.",
+            "one-step": "It takes the estimated bias as true, and can undercover somewhat.",
+            "two-step": "In large samples it covers at least its level.",
+        }
+        title = f"{100 * self.level:g}% {self.kind} interval"
+        return summarise(title, self.to_frame(), [notes[self.kind], *failure_notes(self.status)])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Focused(Result):
+    """Candidate sets of moments, and the estimate that a rule selects or averages from them.
+
+    With several targets, `estimate` and `estimates` gain a last axis.
+    """
+
+    targets: tuple[str, ...]
+    _suspects: Suspects
+    _focus: Any
+    _recipe: Recipe
+    _outcome: dict[str, Any]
+    _critical: Callable[[float], Any]  # from a level to the naive interval's critical value
+
+    @property
+    def status(self) -> Any:
+        """`Status.OK`, or why a data set failed."""
+        return as_status(self._outcome["status"])
+
+    @property
+    def moments(self) -> tuple[str, ...]:
+        """The names of the q instruments or moments."""
+        return self._suspects.names
+
+    @property
+    def candidates(self) -> np.ndarray:
+        """(m, q) bool."""
+        return self._suspects.masks
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """A name for each candidate."""
+        return self._suspects.labels
+
+    @property
+    def values(self) -> np.ndarray:
+        """(..., m) the criterion; infinite for a candidate that does not identify the model."""
+        return self._outcome["values"]
+
+    @property
+    def squared_bias(self) -> np.ndarray:
+        """(..., m) n times the estimated squared bias, which can be negative."""
+        return self._outcome["squared_bias"]
+
+    @property
+    def variance(self) -> np.ndarray:
+        """(..., m) n times the estimated variance."""
+        return self._outcome["variance"]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(..., m) each candidate's weight; after selection, 1 for the chosen one."""
+        return self._outcome["weights"]
+
+    @property
+    def tau(self) -> np.ndarray:
+        """(..., s) root n times the mean of each suspect moment, at the valid estimate."""
+        return self._outcome["tau"]
+
+    @cached_property
+    def chosen(self) -> np.ndarray:
+        """(..., q) bool: the candidate with the most weight; all False if failed."""
+        return (
+            self.candidates[self.weights.argmax(axis=-1)]
+            & (self._outcome["status"] == 0)[..., None]
+        )
+
+    def _per_target(self, values: np.ndarray) -> Any:
+        return values[..., 0][()] if len(self.targets) == 1 else values
+
+    @property
+    def estimate(self) -> Any:
+        """The selected or averaged estimate of the target."""
+        return self._per_target(self._outcome["estimate"])
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """(..., m) each candidate's estimate."""
+        return self._per_target(self._outcome["estimates"])
+
+    def _under(self, recipe: Recipe) -> "Focused":
+        if "hausman" in recipe or "min-amse" in recipe:
+            self._suspects.check_valid_and_full()
+        found = batching.run(outcome, (self._focus,), np.shape(self.status), recipe=recipe)
+        report(np.where(self._focus.status == 0, found["status"], 0), "weigh the candidates")
+        return replace(self, _recipe=recipe, _outcome=found)
+
+    def select(self, criterion: FocusCriterion, level: float = 0.95) -> "Focused":
+        """Choose among the same candidates by another criterion.
+
+        "aic", "hq" and "bic" are Andrews' criteria. "downward-j" and "hausman" test at size
+        1 - level; the latter takes all the suspect moments or none.
+        """
+        check_option("criterion", criterion, get_args(FocusCriterion))
+        inputs.check_level(level)
+        return self._under(Recipe(criterion, self._recipe.positive_part, float(level)))
+
+    def average(self, weights: Any = "exponential", kappa: float = 1.0) -> "Focused":
+        """Average the candidates.
+
+        Args:
+            weights: "exponential" for exp(-kappa value / 2), with the FMSC in units of the first
+                candidate's variance; "min-amse", for two candidates; or a JAX function from the
+                (m,) values to (m,) weights, which are then scaled to add to 1.
+        """
+        if not callable(weights):
+            check_option("weights", weights, ("exponential", "min-amse"))
+        return self._under(
+            self._recipe._replace(weights=weights, kappa=check_number("kappa", kappa, 0))
+        )
+
+    def interval(
+        self,
+        kind: IntervalKind = "two-step",
+        level: float = 0.95,
+        draws: int = 10_000,
+        seed: int = 0,
+        *,
+        shortest: bool = False,
+        tau: Any = None,
+        split: float = 0.25,
+    ) -> Interval:
+        """A confidence interval for the target; with several targets, one for each.
+
+        Args:
+            kind: "naive", "known-tau", "one-step" or "two-step". Only the last has a guarantee.
+            draws, seed: for the simulation. There is none after the FMSC or a Hausman pretest
+                with one suspect moment, whose limit distribution is known.
+            shortest: whether each interval given tau is the shortest one, not equal-tailed.
+            tau: for "known-tau", root n times the true means of the suspect moments.
+            split: for "two-step", the share of 1 - level that goes to the region for tau.
+        """
+        check_option("kind", kind, get_args(IntervalKind))
+        inputs.check_level(level)
+        inputs.check_level(split, "split")
+        inputs.check_count("draws", draws, 1)
+        inputs.check_count("seed", seed, 0)
+        if (tau is None) == (kind == "known-tau"):
+            raise InputError('`tau` goes with the kind "known-tau", which needs it.')
+        batch, given = np.shape(self.status), None
+        options: dict[str, Any] = {
+            "level": float(level),
+            "draws": int(draws),
+            "shortest": bool(shortest),
+        }
+        if kind == "naive":
+            options, given = {}, np.broadcast_to(self._critical(level), batch)
+        elif kind == "two-step":
+            options["split"] = float(split)
+        elif kind == "known-tau":
+            given = inputs.hypothesis(tau, batch, self.tau.shape[-1], "tau")
+            if not np.isfinite(given).all():
+                raise InputError("`tau` must be finite.")
+        arguments = (self._focus, np.full((1,) * len(batch), seed % 2**64, np.uint64), given)
+        *ends, status = batching.run(
+            _interval, arguments, batch, recipe=self._recipe, kind=kind, **options
+        )
+        lower, upper, lower_se, upper_se = (part[()] for part in ends)
+        return Interval(
+            kind, level, self.targets, lower, upper, lower_se, upper_se, as_status(status)
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each data set and candidate."""
+        names = ["estimate"] if len(self.targets) == 1 else self.targets
+        estimates = dict(zip(names, np.moveaxis(self._outcome["estimates"], -1, 0), strict=True))
+        parts = {"squared_bias": self.squared_bias, "variance": self.variance, "value": self.values}
+        return frame(
+            self.status, "candidate", self.labels, **estimates | parts, weight=self.weights
+        )
+
+    def summary(self) -> Summary:
+        title = f"{self._recipe.title}, for {', '.join(self.targets)}"
+        if np.ndim(self.status):
+            table = pd.DataFrame(self.weights[self.status == 0], columns=list(self.labels)).mean()
+            title = f"{title}, over {self.status.size} data sets"
+            return summarise(title, table.to_frame("mean weight"), failure_notes(self.status))
+        estimate = ", ".join(f"{value:.4g}" for value in self._outcome["estimate"])
+        source = f" ({self.labels[self.weights.argmax()]})" if self._recipe.weights is None else ""
+        notes = [
+            f"Estimate: {estimate}{source}",
+            'For an honest interval, use interval("two-step").',
+        ]
+        return summarise(title, self.to_frame().rename_axis(None), notes)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sensitivity(Result):
+    """The range of each candidate's AMSE, over the biases that the bounds and the data allow."""
+
+    target: str
+    labels: tuple[str, ...]
+    candidates: np.ndarray  # (m, q) bool
+    estimates: np.ndarray  # (..., m)
+    least: np.ndarray  # (..., m) n times the AMSE, at best; infinite if unidentified
+    greatest: np.ndarray  # (..., m) and at worst
+    status: Any
+
+    @property
+    def ruled_out(self) -> np.ndarray:
+        """(..., m) bool: even at its best, the candidate is worse than another at its worst."""
+        return self.least > self.greatest.min(axis=-1, keepdims=True)
+
+    @property
+    def chosen(self) -> np.ndarray:
+        """(..., q) bool: the candidate with the least worst case; all False if failed."""
+        return (
+            self.candidates[self.greatest.argmin(axis=-1)]
+            & (np.asarray(self.status) == 0)[..., None]
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each data set and candidate."""
+        columns = {"estimate": self.estimates, "least": self.least, "greatest": self.greatest}
+        return frame(self.status, "candidate", self.labels, **columns, ruled_out=self.ruled_out)
+
+    def summary(self) -> Summary:
+        title = f"The range of n times the AMSE of {self.target}"
+        return summarise(title, self.to_frame(), failure_notes(self.status))

@@ -1,0 +1,137 @@
+"""Focused selection and its sensitivity analysis, for the linear model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxgmm import kernels as k
+from jaxgmm.errors import InputError
+from jaxgmm.kernels.linear_fit import small_sample_scale
+from jaxgmm.kernels.linear_focus import moment_scales
+from jaxgmm.kernels.status import blank
+from jaxgmm.models import inputs
+from jaxgmm.models.focused import Focused, Recipe, Sensitivity, outcome
+from jaxgmm.models.linear_runner import LinearRunner
+from jaxgmm.models.reporting import as_status
+from jaxgmm.models.suspects import Suspects, as_blocks, risk_weight, suspects, target_names
+
+
+class _Found(NamedTuple):
+    focus: k.Focus
+    parts: Any
+    status: Any
+
+
+@dataclass(frozen=True)
+class _Reordered:
+    """A function of the parameters, for the kernels' order. Equal ones share a compilation."""
+
+    function: Callable[[Any], Any]
+    order: tuple[int, ...]
+
+    def __call__(self, params: Any) -> Any:
+        return self.function(params[np.array(self.order)])
+
+
+def _fmsc_job(
+    sample: k.Sample, cov: k.Covariance, extra: Any, *, recipe: Recipe, **static: Any
+) -> _Found:
+    focus = k.linear_focus(sample, cov=cov, **extra, **static)
+    found = outcome(focus, recipe)
+    return _Found(focus, (found, small_sample_scale(sample, cov)), found["status"])
+
+
+def _sensitivity_job(sample: k.Sample, cov: k.Covariance, extra: Any, **static: Any) -> _Found:
+    masks, correlations, level = extra
+    focus = k.linear_focus(
+        sample, cov=cov, masks=masks, reference=jnp.ones_like(masks[0]), **static
+    )
+    found = k.sensitivity(
+        focus, correlations * moment_scales(sample.gram)[np.array(static["suspect"])], level
+    )
+    return _Found(focus, (blank(found.status, focus.fitted.estimates[:, 0]), found), found.status)
+
+
+class FocusRequest(NamedTuple):
+    """A checked request. Build it with `prepare`."""
+
+    runner: LinearRunner  # with the baseline first, so that a collinear suspect is what is dropped
+    suspects: Suspects
+    masks: np.ndarray  # in the runner's order, with the batch's axes
+    targets: tuple[str, ...]
+    static: dict[str, Any]
+
+    @classmethod
+    def prepare(
+        cls, runner: LinearRunner, order: list[int], suspect: Any, target: Any, candidates: Any
+    ) -> "FocusRequest":
+        """`order` lists where the kernels hold each of the user's parameters."""
+        names = runner.x_names + runner.control_names
+        names, p, q = tuple(names[j] for j in order), len(runner.x_names), len(runner.z_names)
+        if target is None and p > 1:
+            raise InputError(f"Name the target: {', '.join(names)}, several, or a function.")
+        target = 0 if target is None else target
+        targets = target_names(target, names)
+        if callable(target):
+            target = _Reordered(target, tuple(order))
+        else:
+            target = tuple(order[j] for j in inputs.positions("target", target, names))
+
+        # A suspect regressor is a further instrument, for itself.
+        blocks = as_blocks(suspect, "instrument", runner.z_names + runner.x_names)
+        own = sorted(j - q for block in blocks.values() for j in block if j >= q)
+        runner = runner.self_instrumenting(own) if own else runner
+        place = {j: j for j in range(q)} | {q + j: q + i for i, j in enumerate(own)}
+        blocks = {name: tuple(place[j] for j in block) for name, block in blocks.items()}
+        found = suspects(blocks, candidates, "instrument", runner.z_names)
+        columns = np.argsort(~found.baseline, kind="stable")
+        masks = found.masks[:, columns].reshape((1,) * len(runner.batch) + found.masks.shape)
+        static = {"suspect": tuple(range(found.baseline.sum(), len(columns))), "target": target}
+        return cls(runner.reordered(columns), found, masks, targets, static)
+
+    def fmsc(self, positive_part: bool, weight: Any, small_sample: bool) -> Focused:
+        """Fit every candidate, and choose by the FMSC."""
+        runner, count = self.runner, self.suspects.baseline.sum()
+        baseline = ", ".join(runner.z_names[:count]) or "empty"
+        if count < len(runner.x_names):
+            raise InputError(
+                f"The baseline ({baseline}) does not identify the model: at least "
+                f"{len(runner.x_names)} instruments must be trusted. Or use `sensitivity`."
+            )
+        extra, recipe = {"masks": self.masks}, Recipe(positive_part=bool(positive_part))
+        if weight is not None:
+            matrix = risk_weight(weight, len(self.targets))
+            extra["weight"] = matrix.reshape((1,) * len(runner.batch) + matrix.shape)
+        task = f"compute the FMSC from the baseline ({baseline})"
+        (focus, (found, (scale, df)), _), _ = runner.run(
+            task, _fmsc_job, extra, recipe=recipe, **self.static
+        )
+
+        def critical(level: float) -> Any:
+            upper = (1 + level) / 2
+            return (
+                special.stdtrit(df, upper) * np.sqrt(scale)
+                if small_sample
+                else special.ndtri(upper)
+            )
+
+        return Focused(self.targets, self.suspects, focus, recipe, found, critical)
+
+    def sensitivity(self, bound: Any, level: float) -> Sensitivity:
+        """The range of each candidate's AMSE."""
+        rank, count = len(self.runner.batch), len(self.suspects.suspect)
+        bounds = inputs.as_floats("bound", bound)
+        if bounds.shape not in ((), (count,)) or not ((bounds >= 0) & (bounds <= 1)).all():
+            raise InputError(f"`bound` must be a correlation from 0 to 1, or {count} of them.")
+        bounds = np.broadcast_to(bounds, (1,) * rank + (count,))
+        extra = (self.masks, bounds, np.full((1,) * rank, float(level)))
+        result, _ = self.runner.run("bound the AMSE", _sensitivity_job, extra, **self.static)
+        estimates, (least, greatest, status) = result.parts
+        labels, masks = self.suspects.labels, self.suspects.masks
+        return Sensitivity(
+            self.targets[0], labels, masks, estimates, least, greatest, as_status(status)
+        )

@@ -1,0 +1,145 @@
+"""From a user's names for suspect moments and a target to candidate sets and positions."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.errors import InputError
+from jaxgmm.models.inputs import as_floats, positions
+
+_MAX_BLOCKS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Suspects:
+    """The suspect moments, and the candidate sets that use some of them."""
+
+    names: tuple[str, ...]  # of all q moments
+    suspect: tuple[int, ...]  # ascending
+    masks: np.ndarray  # (m, q) bool
+    labels: tuple[str, ...]
+
+    @property
+    def baseline(self) -> np.ndarray:
+        """(q,) bool: the moments that are taken to be valid."""
+        return ~np.isin(range(len(self.names)), self.suspect)
+
+    def check_valid_and_full(self) -> None:
+        """Refuse candidates that do not run from the baseline alone to all the moments."""
+        if (self.masks[0] != self.baseline).any() or not self.masks[-1].all():
+            raise InputError(
+                "This rule needs the baseline as the first candidate, and all as the last."
+            )
+
+
+def as_blocks(suspect: Any, role: str, names: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
+    """Names, positions or a dict of named blocks, as disjoint blocks of positions."""
+    if isinstance(suspect, Mapping):
+        blocks = {str(name): positions(role, block, names) for name, block in suspect.items()}
+    else:
+        blocks = {
+            names[j]: (j,) for j in positions(role, () if suspect is None else suspect, names)
+        }
+    members = [j for block in blocks.values() for j in block]
+    if not members or not all(blocks.values()):
+        raise InputError(f"Name at least one suspect {role}, and one in every block.")
+    if repeated := sorted({names[j] for j in members if members.count(j) > 1}):
+        raise InputError(f"Suspect blocks must not overlap, but {', '.join(repeated)} is in two.")
+    return blocks
+
+
+def suspects(suspect: Any, candidates: Any, role: str, names: tuple[str, ...]) -> Suspects:
+    """The baseline with each union of the suspect blocks, or with each of a list of sets."""
+    blocks, index = as_blocks(suspect, role, names), np.arange(len(names))
+    found = tuple(sorted(j for block in blocks.values() for j in block))
+    baseline = ~np.isin(index, found)
+    if isinstance(candidates, str):
+        if candidates != "all":
+            raise InputError(
+                '`candidates` must be "all", a list of lists of names, or a boolean matrix.'
+            )
+        if len(blocks) > _MAX_BLOCKS:
+            raise InputError(
+                f"2^{len(blocks)} candidates are too many: the limit is 2^{_MAX_BLOCKS}. "
+                f"Group the suspect {role}s in blocks, or list the candidates."
+            )
+        chosen = [
+            [name for g, name in enumerate(blocks) if i >> g & 1] for i in range(2 ** len(blocks))
+        ]
+        rows = [
+            np.isin(index, [j for name in some for j in blocks[name]]) | baseline for some in chosen
+        ]
+    else:
+        rows = [_listed(row, blocks, baseline, role, names) for row in candidates]
+        if not rows:
+            raise InputError("`candidates` is empty.")
+
+    def label(row: np.ndarray) -> str:
+        parts, rest = ["baseline"] * bool(baseline.any() and row[baseline].all()), row.copy()
+        rest[baseline] &= not parts
+        for name, block in blocks.items():
+            if rest[list(block)].all():
+                parts, rest[list(block)] = [*parts, name], False
+        return " + ".join(parts + [names[j] for j in np.flatnonzero(rest)]) or "none"
+
+    return Suspects(names, found, np.array(rows), tuple(map(label, rows)))
+
+
+def _listed(
+    row: Any,
+    blocks: dict[str, tuple[int, ...]],
+    baseline: np.ndarray,
+    role: str,
+    names: tuple[str, ...],
+) -> np.ndarray:
+    """A full boolean mask as it is, or the baseline with some named blocks and moments."""
+    items = list(row) if isinstance(row, Iterable) and not isinstance(row, str) else [row]
+    if items and np.asarray(items).dtype == bool:
+        if len(items) != len(names):
+            raise InputError(f"A boolean candidate needs {len(names)} elements, not {len(items)}.")
+        return np.array(items)
+    taken = [j for item in items for j in blocks.get(item) or positions(role, [item], names)]
+    if len(set(taken)) < len(taken):
+        raise InputError(f"The candidate {items} repeats a name. A mask must be boolean.")
+    return np.isin(range(len(names)), taken) | baseline
+
+
+def target_names(target: Any, names: tuple[str, ...]) -> tuple[str, ...]:
+    """The name of each target, after a check that it is one."""
+    if not callable(target):
+        if found := positions("target", target, names):
+            return tuple(names[j] for j in found)
+        raise InputError("Name at least one target.")
+    size, stem = _output_size(target, len(names)), getattr(target, "__name__", "<")
+    stem = "target" if stem.startswith("<") else stem
+    return (stem,) if size == 1 else tuple(f"{stem}[{j}]" for j in range(size))
+
+
+def _output_size(function: Callable[[Any], Any], count: int) -> int:
+    try:
+        with jax.enable_x64():
+            shape = jax.eval_shape(lambda at: jax.numpy.ravel(function(at)), np.zeros(count))
+    except (TypeError, IndexError) as error:
+        raise InputError(
+            f"The target must be a function from the {count} parameters to a number or an array, "
+            f"written with jax.numpy: {str(error).splitlines()[0]}"
+        ) from None
+    return shape.size
+
+
+def risk_weight(weight: Any, count: int) -> np.ndarray:
+    """The weights of several targets, as a positive semi-definite matrix."""
+    given = as_floats("weight", weight)
+    matrix = np.diag(given) if given.ndim == 1 else given
+    if matrix.shape != (count, count):
+        raise InputError(
+            f"`weight` must have shape {(count,)} or {(count, count)}, not {given.shape}."
+        )
+    matrix = (matrix + matrix.T) / 2
+    values = np.linalg.eigvalsh(np.where(np.isfinite(matrix), matrix, -1))
+    if not np.isfinite(matrix).all() or values[-1] <= 0 or values[0] < -1e-12 * values[-1]:
+        raise InputError("`weight` must be finite, positive semi-definite and not zero.")
+    return matrix
