@@ -29,7 +29,8 @@ def _spelling(name: str) -> str:
 
 def _wanted(study: Any, arguments: argparse.Namespace) -> tuple[str, ...]:
     """The named tables and figures, or by default all that the other arguments allow."""
-    names, lacking = study.TABLES + study.FIGURES, {}
+    names = study.TABLES + study.FIGURES
+    lacking: dict[str, str] = {}
     if arguments.data is None:
         lacking |= dict.fromkeys(getattr(study, "NEED_DATA", ()), "--data")
     if arguments.out is None or not find_spec("matplotlib"):

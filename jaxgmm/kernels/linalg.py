@@ -6,7 +6,7 @@ pivot is too small is skipped and reported, so a zero column acts as an absent o
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ State = TypeVar("State")
 
 # Unrolled code runs faster and compiles slower. These sizes are where the two balance.
 _UNROLLED = 4
+FEW_COLUMNS = 6
 _UNROLLED_ELIMINATION = 16
 # Jacobi's method converges quadratically; this many sweeps reach rounding for any usual size.
 _JACOBI_SWEEPS = 10
@@ -56,13 +57,27 @@ def mm(*factors: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+@jax.custom_jvp
+def column_products(*columns: Array) -> Array:
+    """The matrix of inner products of a few long columns. One joint reduction beats a batched `dot`."""
+    m = len(columns)
+    pairs = [(i, j) for i in range(m) for j in range(i, m)]
+    terms, zero = tuple(columns[i] * columns[j] for i, j in pairs), jnp.zeros((), columns[0].dtype)
+    sums = jax.lax.reduce(terms, (zero,) * len(pairs), lambda a, b: tuple(map(jnp.add, a, b)), (0,))
+    return jnp.array(
+        [[sums[pairs.index((min(i, j), max(i, j)))] for j in range(m)] for i in range(m)]
+    )
+
+
+@column_products.defjvp
+def _column_products_jvp(columns: Any, changes: Any) -> tuple[Array, Array]:
+    half = jnp.stack(columns) @ jnp.stack(changes).T
+    return column_products(*columns), half + half.T
+
+
 def row_products(rows: Array) -> Array:
-    """rows @ rows.T. For a few long rows, separate inner products beat a batched `dot`."""
-    m = rows.shape[0]
-    if m > _UNROLLED:
-        return rows @ rows.T
-    upper = {(i, j): jnp.sum(rows[i] * rows[j]) for i in range(m) for j in range(i, m)}
-    return jnp.array([[upper[min(i, j), max(i, j)] for j in range(m)] for i in range(m)])
+    """rows @ rows.T."""
+    return rows @ rows.T if len(rows) > FEW_COLUMNS else column_products(*rows)
 
 
 def quadratic(a: Array, v: Array) -> Array:

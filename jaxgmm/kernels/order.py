@@ -7,6 +7,12 @@ from jax import Array
 _MAX_HALVINGS = 64
 
 
+def count(*flags: Array) -> Array:
+    """How many of each (J,) array are true. One joint reduction fuses; separate sums do not."""
+    ones, zeros = tuple(flag.astype(jnp.int32) for flag in flags), (jnp.int32(0),) * len(flags)
+    return jnp.stack(jax.lax.reduce(ones, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,)))
+
+
 def largest_but(draws: Array, skipped: Array) -> Array:
     """The largest draw once `skipped` larger ones are set aside.
 

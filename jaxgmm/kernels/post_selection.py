@@ -1,8 +1,9 @@
 """Confidence intervals after a `Rule` (DiTraglia 2016, algorithms 4.1 to 4.3).
 
 After the FMSC or a pretest between two candidates with one suspect moment, they use the exact limit
-distribution. Otherwise, or if `exact=False`, they simulate it with `draws` draws from `key`. Levels
-and counts are Python numbers. `target` picks one of several targets.
+distribution. Otherwise, or if `exact=False`, they simulate it with `draws` draws from `key`. A
+batch saves time by passing (d, J) standard normals as `draws`. Levels and counts are Python
+numbers, and `target` picks one of several targets.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from jaxgmm.errors import InputError
 from jaxgmm.kernels import ball
 from jaxgmm.kernels.distributions import chi2_quantile
 from jaxgmm.kernels.linalg import cholesky, mm, quadratic
-from jaxgmm.kernels.order import largest_but, quantile_error, shortest_span
+from jaxgmm.kernels.order import count, largest_but, quantile_error, shortest_span
 from jaxgmm.kernels.rules import Rule
 from jaxgmm.kernels.selection_limit import SelectionLimit
 from jaxgmm.kernels.status import blank
@@ -27,10 +28,9 @@ from jaxgmm.kernels.wald import Intervals
 
 _LEAST_TAIL = 5  # draws beyond each end
 _UNROLLED = 16  # candidates
-_BLOCK = 2**15  # draws at a time, over values of tau
+_BLOCK = 2**17  # draws at a time, over values of tau
 _MAX_ROUNDS = 50
 _SECTIONS = 8
-_PACKING = 2.0**26  # two counts share one float64 sum, and so one pass
 
 Sampler = Callable[[Array], Array]  # from tau to draws of Lambda(tau)
 
@@ -85,11 +85,19 @@ def _skipped(draws: int, alpha: float, shortest: bool) -> int:
     return int(2 * tail if shortest else tail)
 
 
-def _sampler(rule: Rule, key: Array, draws: int, target: int) -> Sampler:
+def _normals(rule: Rule, key: Array, draws: int | Array) -> Array:
+    omega = rule.focus.omega
+    return (
+        jax.random.normal(key, (len(omega), draws), omega.dtype)
+        if isinstance(draws, int)
+        else draws
+    )
+
+
+def _sampler(rule: Rule, normals: Array, target: int) -> Sampler:
     """Step 2 of algorithm 4.1, with the same draws of M for every tau."""
     focus, influence = rule.focus, rule.focus.fitted.influence[:, target]
     root = cholesky(focus.omega).root
-    normals = jax.random.normal(key, (len(root), draws), root.dtype)
     errors, noise = mm(influence, root.T) @ normals, mm(rule.forms, root.T) @ normals
     shifts = mm(influence, focus.embed), mm(rule.forms, focus.embed)
 
@@ -118,18 +126,19 @@ def _sampler(rule: Rule, key: Array, draws: int, target: int) -> Sampler:
     return selected
 
 
-def _ends(pair: Array, skipped: int, shortest: bool) -> tuple[Array, Array]:
-    """The lower end from the first row of draws and the upper from the second, and their errors."""
+def _ends(sample: Sampler, points: Array, skipped: int, shortest: bool) -> tuple[Array, Array]:
+    """The lower end at the first of two points and the upper at the second, and their errors."""
+    pair = jax.lax.map(sample, points)  # outside a loop, XLA recomputes the rule for every draw
     if shortest:  # its ends converge at the cube-root rate, which scales the spread over sections
         size = pair.shape[1] // _SECTIONS
         sections = pair[:, : size * _SECTIONS].reshape(2, _SECTIONS, size)
         parts = jax.vmap(jax.vmap(partial(shortest_span, skipped=skipped // _SECTIONS)))(sections)
         ends = jax.vmap(partial(shortest_span, skipped=skipped))(pair)
         return jnp.diagonal(ends), jnp.diagonal(parts.std(axis=1, ddof=1)) / _SECTIONS ** (1 / 3)
-    signs, count = jnp.array([-1, 1], pair.dtype), jnp.asarray(skipped, pair.dtype)
+    signs, rank = jnp.array([-1, 1], pair.dtype), jnp.asarray(skipped, pair.dtype)
     turned = signs[:, None] * pair
-    ends = jax.vmap(largest_but, (0, None))(turned, count)
-    return signs * ends, jax.vmap(quantile_error, (0, None))(turned, count)
+    ends = jax.vmap(largest_but, (0, None))(turned, rank)
+    return signs * ends, jax.vmap(quantile_error, (0, None))(turned, rank)
 
 
 def known_tau_interval(
@@ -137,7 +146,7 @@ def known_tau_interval(
     tau: Array,
     key: Array,
     level: float = 0.95,
-    draws: int = 10_000,
+    draws: int | Array = 10_000,
     *,
     shortest: bool = False,
     target: int = 0,
@@ -148,16 +157,20 @@ def known_tau_interval(
         return _bounds(
             rule, target, SelectionLimit.after(rule, target).between(level, tau[0], shortest)
         )
-    skipped = _skipped(draws, 1 - level, shortest)
-    found = _sampler(rule, key, draws, target)(tau)
-    return _bounds(rule, target, *_ends(jnp.stack([found, found]), skipped, shortest))
+    normals = _normals(rule, key, draws)
+    skipped = _skipped(normals.shape[1], 1 - level, shortest)
+    return _bounds(
+        rule,
+        target,
+        *_ends(_sampler(rule, normals, target), jnp.stack([tau, tau]), skipped, shortest),
+    )
 
 
 def one_step_interval(
     rule: Rule,
     key: Array,
     level: float = 0.95,
-    draws: int = 10_000,
+    draws: int | Array = 10_000,
     *,
     shortest: bool = False,
     target: int = 0,
@@ -185,22 +198,17 @@ def _extreme_points(
     A point beats the best so far only if more of its draws lie beyond that quantile. So a few
     rounds of counting find the extremes exactly, without a quantile at every point.
     """
-    signs, count = jnp.array([-1, 1], points.dtype), jnp.asarray(skipped, points.dtype)
+    signs, rank = jnp.array([-1, 1], points.dtype), jnp.asarray(skipped, points.dtype)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         index, _, _, rounds = state
-        ends = signs * jax.vmap(lambda at, sign: largest_but(sign * sample(at), count))(
+        ends = signs * jax.vmap(lambda at, sign: largest_but(sign * sample(at), rank))(
             points[index], signs
         )
 
         def beyond(point: Array) -> Array:
             found = sample(point)
-            if found.dtype != jnp.float64:
-                return jnp.stack([jnp.sum(found < ends[0]), jnp.sum(found > ends[1])])
-            both = jnp.sum(
-                jnp.where(found < ends[0], _PACKING, jnp.where(found > ends[1], 1.0, 0.0))
-            )
-            return jnp.stack([both // _PACKING, both % _PACKING])
+            return count(found < ends[0], found > ends[1])
 
         counts = _over(beyond, points, draws)
         best = counts.argmax(axis=0).astype(index.dtype)
@@ -216,7 +224,7 @@ def two_step_interval(
     rule: Rule,
     key: Array,
     level: float = 0.95,
-    draws: int = 10_000,
+    draws: int | Array = 10_000,
     *,
     split: float = 0.25,
     shortest: bool = False,
@@ -241,10 +249,13 @@ def two_step_interval(
             SelectionLimit.after(rule, target).extremes(1 - alpha, low, high, shortest),
         )
 
-    skipped, at_tau = _skipped(draws, alpha, shortest), _sampler(rule, key, draws, target)
+    normals = _normals(rule, key, draws)
+    draws, at_tau = normals.shape[1], _sampler(rule, normals, target)
+    skipped = _skipped(draws, alpha, shortest)
     search = points is None and focus.tau.size > 1
     if points is None:
         points = ball.spread(mm(focus.fitted.influence[:, target], focus.embed, axes.T))
+    points = jnp.asarray(points, axes.dtype)
 
     def sample(point: Array) -> Array:
         return at_tau(focus.tau + mm(point, axes))
@@ -268,4 +279,4 @@ def two_step_interval(
 
             found = ball.climb(lambda points: _over(beyond, points, draws), points)
             best = _extreme_points(sample, jnp.concatenate([best, found]), draws, skipped)[0]
-    return _bounds(rule, target, *_ends(jax.vmap(sample)(best), skipped, shortest))
+    return _bounds(rule, target, *_ends(sample, best, skipped, shortest))

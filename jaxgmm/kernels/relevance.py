@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm.errors import check_option
+from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.covariance import (
     HOMOSKEDASTIC,
     Covariance,
@@ -91,11 +91,15 @@ class SubsetMoments(NamedTuple):
     units: Array  # from `independent_units`
 
 
-def subset_moments(sample: Sample, cov: Covariance, extra: Array | None = None) -> SubsetMoments:
+def subset_moments(
+    sample: Sample | Gram, cov: Covariance, extra: Array | None = None
+) -> SubsetMoments:
     """Reduce the rows once. An automatic bandwidth is chosen at the full set's 2SLS residuals.
 
     The columns of `extra` follow the instruments in `fourth`.
     """
+    if isinstance(sample, Gram):
+        raise InputError(f"The {cov.kind} covariance needs a `Sample`, not a `Gram`.")
     z = sample.z if extra is None else jnp.concatenate([sample.z, extra], axis=1)
     cov = pilot_bandwidth(sample, cov)
     fourth = instrument_moments(z, sample.w, cov, sample.present)

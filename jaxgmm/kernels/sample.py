@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxgmm.kernels.gram import Gram, Projection, bordered, pivot_floors, project, projection_of
 from jaxgmm.kernels.linalg import (
+    FEW_COLUMNS,
     Cholesky,
+    column_products,
     cholesky,
     diagonal,
     eliminate,
@@ -115,7 +117,11 @@ def _from_products(
     k = c.shape[1]
     # z is the bulk of the data, so it is read in place and only the narrow columns are stacked.
     narrow = jnp.concatenate([c.T, w.T])
-    zz, nz, nn = z.T @ z, narrow @ z, row_products(narrow)
+    if (m := len(narrow)) + z.shape[1] <= FEW_COLUMNS:
+        whole = column_products(*narrow, *z.T)
+        zz, nz, nn = whole[m:, m:], whole[:m, m:], whole[:m, :m]
+    else:
+        zz, nz, nn = z.T @ z, narrow @ z, row_products(narrow)
     factor = cholesky(nn[:k, :k])
     cz, cw = mm(factor.whitener, nz[:k]), mm(factor.whitener, nn[:k, k:])
     gram = Gram(

@@ -18,22 +18,33 @@ _NODES = 24
 _REACH = 6.5
 _MAX_STEPS = 80
 _GRID = 17
-_ZOOMS = 4
+_SECTIONS = 15
 
 
 def _density(x: Array) -> Array:
     return jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
 
 
+def golden_section(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """A local minimum of `function` between two bounds, to a 1,000th of their distance."""
+
+    def advance(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, best, least = state
+        trial = jnp.where(least < jnp.inf, low + high - best, best)
+        value = function(trial)
+        best, worse = jnp.where(value < least, trial, best), jnp.where(value < least, best, trial)
+        low, high = jnp.where(worse < best, worse, low), jnp.where(worse > best, worse, high)
+        return low, high, best, jnp.minimum(value, least)
+
+    start = low + (high - low) * (3 - math.sqrt(5)) / 2
+    return jax.lax.fori_loop(0, _SECTIONS, advance, (low, high, start, start + jnp.inf))[2]
+
+
 def _least(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Where a function with a few wide valleys is least, by a grid and then finer ones."""
-
-    def zoom(count: int, left: Array, right: Array) -> tuple[Array, Array, Array]:
-        grid = jnp.linspace(left, right, count)
-        best, step = grid[jnp.argmin(jax.vmap(function)(grid))], grid[1] - grid[0]
-        return jnp.maximum(best - step, low), jnp.minimum(best + step, high), best
-
-    return jax.lax.fori_loop(0, _ZOOMS, lambda _, at: zoom(_GRID, *at[:2]), (low, high, low))[2]
+    """Where a function with a few wide valleys is least: a grid finds the valley."""
+    grid = jnp.linspace(low, high, _GRID)
+    best, step = grid[jnp.argmin(jax.vmap(function)(grid))], grid[1] - grid[0]
+    return golden_section(function, jnp.maximum(best - step, low), jnp.minimum(best + step, high))
 
 
 class SelectionLimit(NamedTuple):
@@ -102,7 +113,7 @@ class SelectionLimit(NamedTuple):
             )
             return jnp.array([[joint, density * inside], [normal_below(gap / total), density]])
 
-        first, second = jax.vmap(parts)(x - self.bias * tau, self.slope, self.spread)
+        first, second = jax.vmap(parts)(-self.bias * tau + x, self.slope, self.spread)
         cdf, pdf = first[0] + second[1] - second[0]
         return cdf, pdf
 

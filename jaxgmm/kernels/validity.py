@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy import special
 
 from jaxgmm.kernels.covariance import HOMOSKEDASTIC, Covariance, covariance_at, factor_covariance
 from jaxgmm.kernels.distributions import chi2_quantile
@@ -82,8 +84,12 @@ def downward_score(level: ArrayLike, most: int, like: Array) -> Score:
 
     If no set passes, it is least for the smallest. `most` bounds the overidentifying moments.
     """
-    dfs = jnp.arange(1, most + 1, dtype=like.dtype)
-    critical = jnp.append(jnp.inf, jax.vmap(lambda df: chi2_quantile(level, df))(dfs))
+    dfs = np.arange(1, most + 1, dtype=like.dtype)
+    if isinstance(level, float):  # then the table is a constant
+        quantiles = special.chdtri(dfs, 1 - level).astype(dfs.dtype)
+    else:
+        quantiles = jax.vmap(lambda df: chi2_quantile(level, df))(dfs)
+    critical = jnp.append(jnp.inf, quantiles)
 
     def score(j: Array, surplus: Array) -> Array:
         passes = j <= critical[jnp.clip(surplus, 0, most).astype(int)]

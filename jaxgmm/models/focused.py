@@ -76,18 +76,22 @@ def outcome(focus: k.Focus, recipe: Recipe) -> dict[str, Any]:
     }
 
 
+def _normals(seed: Any, *, shape: tuple[int, int]) -> Any:
+    return jax.random.normal(jax.random.key(seed, impl="threefry2x32"), shape)
+
+
 def _interval(
-    focus: k.Focus, seed: Any, given: Any, *, recipe: Recipe, kind: str, **options: Any
+    focus: k.Focus, normals: Any, given: Any, *, recipe: Recipe, kind: str, **options: Any
 ) -> k.Bounds:
-    rule, key = recipe.rule(focus), jax.random.key(seed, impl="threefry2x32")
+    rule, key = recipe.rule(focus), jax.random.key(0)  # the normals take the key's place
 
     def one(target: Any) -> k.Bounds:
         if kind == "naive":
             return k.naive_interval(rule, target=target, critical=given)
         if kind == "known-tau":
-            return k.known_tau_interval(rule, given, key, target=target, **options)
+            return k.known_tau_interval(rule, given, key, draws=normals, target=target, **options)
         method = k.one_step_interval if kind == "one-step" else k.two_step_interval
-        return method(rule, key, target=target, **options)
+        return method(rule, key, draws=normals, target=target, **options)
 
     if len(focus.risk) == 1:
         return one(0)
@@ -276,7 +280,6 @@ class Focused(Result):
         batch, given = np.shape(self.status), None
         options: dict[str, Any] = {
             "level": float(level),
-            "draws": int(draws),
             "shortest": bool(shortest),
         }
         if kind == "naive":
@@ -287,7 +290,14 @@ class Focused(Result):
             given = inputs.hypothesis(tau, batch, self.tau.shape[-1], "tau")
             if not np.isfinite(given).all():
                 raise InputError("`tau` must be finite.")
-        arguments = (self._focus, np.full((1,) * len(batch), seed % 2**64, np.uint64), given)
+        normals = None
+        if kind != "naive":
+            shape, seeds = (
+                (self._focus.omega.shape[-1], int(draws)),
+                np.full((1,) * len(batch), seed % 2**64, np.uint64),
+            )
+            normals = batching.run(_normals, (seeds,), seeds.shape, shape=shape)
+        arguments = (self._focus, normals, given)
         *ends, status = batching.run(
             _interval, arguments, batch, recipe=self._recipe, kind=kind, **options
         )

@@ -11,6 +11,7 @@ from jaxgmm.simulation.sweep import SweepResult
 
 Cell = dict[str, Any]
 Rows = dict[str, dict[str, float]]  # a sweep's summaries at one point, by output
+VALUES = ("value", "mc_se", "as_published", "as_published_se")
 _PROPORTIONS = ("coverage", "selection_prob", "power", "pretest_weak_freq")
 
 

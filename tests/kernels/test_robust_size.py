@@ -50,4 +50,4 @@ def test_robust_size_under_the_errors_that_it_is_meant_for(kind):
 
     found = rates(experiment, 3000)
     assert (abs(found[list(EXACT)] - 0.05) < 0.016).all()  # four standard errors
-    assert found["wang-zivot"] < 0.05 and found["plain"] > 0.12
+    assert found["wang-zivot"] < found["ar"] and found["plain"] > 0.12

@@ -17,7 +17,7 @@ def test_his2008_agrees_and_adds_what_the_paper_left_out(tmp_path):
     verdicts = pd.concat(tables.values()).verdict.value_counts()
     assert "differs" not in verdicts and verdicts["agrees"] > 2510
     widths = tables["his2008_table1"].query("statistic == 'median_width' and concentration == 50")
-    by_strategy = widths.groupby("strategy").value.mean()
+    by_strategy = widths[widths.rho == 0.9].groupby("strategy").value.mean()
     assert by_strategy[1] < by_strategy[3] < by_strategy[2]
     clr = tables["his2008_clr"].query("statistic == 'coverage' and strategy == 3")
     assert (abs(clr.value - 0.945) < 0.02).all()

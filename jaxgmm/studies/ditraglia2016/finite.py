@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxgmm import kernels as k
 from jaxgmm.kernels.k_class import error_variance
-from jaxgmm.studies.comparison import compare
+from jaxgmm.studies.comparison import VALUES, compare
 from jaxgmm.studies.ditraglia2016 import designs
 from jaxgmm.studies.ditraglia2016.limit import ALPHAS, EXAMPLES, STRENGTHS, ends
 from jaxgmm.studies.request import Request
@@ -42,13 +42,10 @@ def _plug_in(
         return k.SelectionLimit.after(k.fmsc(focus)), focus.tau[0], estimates
 
     # As in the paper, w is made orthogonal to z, and its true coefficient enters the constants.
-    valid, gamma = k.project(gram, jnp.arange(4) < 3), jnp.sqrt(strength)
-    without = k.project(
-        gram._replace(
-            zw=jnp.column_stack([gram.zz[:, 3], gram.zw @ jnp.array([-estimates[0], 1])])
-        ),
-        jnp.arange(4) < 3,
-    )
+    trusted, gamma = jnp.arange(4) < 3, jnp.sqrt(strength)
+    valid = k.project(gram, trusted)
+    residual = gram.zw @ jnp.array([-estimates[0], 1])
+    without = k.project(gram._replace(zw=jnp.column_stack([gram.zz[:, 3], residual])), trusted)
     spread = (gram.zz[3, 3] - without.explained[0, 0]) / _N
     tau = focus.tau[0] - without.explained[0, 1] / jnp.sqrt(_N)
     variance, first = error_variance(valid, estimates[:1]), valid.explained[0, 0] / _N
@@ -67,7 +64,8 @@ def _experiment(
     example, kind = _TABLES[table]
     limit, tau, estimates = _plug_in(key, example, strength, rho)
     estimate = jnp.where(jnp.abs(tau) < limit.cut * limit.sigma, estimates[1], estimates[0])
-    low, high = ends(limit, kind, alpha, tau)
+    kinds = (kind, "local") if kind == "two-step" else (kind,)
+    low, high = jnp.stack([ends(limit, name, alpha, tau) for name in kinds], axis=1)
     error = jnp.sqrt(_N) * (estimate - designs.BETA)
     valid = -2 * jax.scipy.special.ndtri(alpha / 2) * jnp.hypot(limit.slope[1], limit.spread[1])
     covered = jnp.where(jnp.isnan(low), jnp.nan, (low <= error) & (error <= high))
@@ -81,19 +79,17 @@ def tables(request: Request) -> Iterator[tuple[str, pd.DataFrame]]:
         result, cells = request.sweep(_experiment, grid, _REPLICATIONS), []
         outputs = (result.draws(name) for name in ("covered", "width", "valid"))
         for point, covered, width, valid in zip(result.points, *outputs, strict=True):
-            ratio = width.mean() / valid.mean()
-            parts = {
-                "coverage": covered,
-                "relative_width": ratio + (width - ratio * valid) / valid.mean(),
-            }
-            for statistic, draws in parts.items():
-                keys = {key: point[key] for key in ("alpha", "strength", "rho")}
-                values = {
-                    "value": 100 * draws.mean(),
-                    "mc_se": 100 * draws.std() / np.sqrt(draws.size),
-                }
+            keys = {"example": _TABLES[table][0]} | {key: point[key] for key in list(grid)[1:]}
+            ratio = width.mean(axis=0) / valid.mean()
+            linearised = ratio + (width - ratio * valid[:, None]) / valid.mean()
+            for statistic, draws in {"coverage": covered, "relative_width": linearised}.items():
+                both = np.column_stack(
+                    [draws.mean(axis=0), draws.std(axis=0) / np.sqrt(len(draws))]
+                )
                 cells.append(
-                    {"example": _TABLES[table][0], **keys, "statistic": statistic, **values}
+                    keys
+                    | {"statistic": statistic}
+                    | dict(zip(VALUES, 100 * both.ravel(), strict=False))
                 )
         name = f"ditraglia2016_table{table.replace('.', '')}"
         yield table, compare(name, cells, result.replications, _REPLICATIONS, whole=100)

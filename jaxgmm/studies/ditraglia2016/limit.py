@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxgmm import batching
 from jaxgmm import kernels as k
+from jaxgmm.kernels.selection_limit import golden_section
 from jaxgmm.studies.comparison import Cell, compare
 from jaxgmm.studies.request import Request
 
@@ -37,14 +38,24 @@ _NODES = (np.arange(-180, 340) + 0.5) * _STEP
 
 
 def ends(limit: k.SelectionLimit, kind: str, alpha: Array, tau: Array) -> Array:
-    """The interval for root n times the error, given tau-hat (or tau itself, for "known-tau")."""
+    """The interval for root n times the error, given tau-hat (or tau itself, for "known-tau").
+
+    The kind "local" is the paper's two-step interval, whose search stops at a local extreme.
+    """
     if kind == "naive":
         total = jnp.hypot(limit.slope, limit.spread)
         sd = jnp.where(jnp.abs(tau) < limit.cut * limit.sigma, total[0], total[1])
         return jnp.array([1, -1]) * ndtri(alpha / 2) * sd
+    reach, level = -ndtri(alpha / 8) * limit.sigma, 1 - 3 * alpha / 4
     if kind == "two-step":
-        reach = -ndtri(alpha / 8) * limit.sigma
-        return limit.extremes(1 - 3 * alpha / 4, tau - reach, tau + reach)
+        return limit.extremes(level, tau - reach, tau + reach)
+    if kind == "local":
+
+        def extreme(sign: Array) -> Array:
+            end = partial(limit.quantile, (1 - sign * level) / 2)
+            return end(golden_section(lambda at: sign * end(at), tau - reach, tau + reach))
+
+        return jax.vmap(extreme)(jnp.array([1.0, -1.0]))
     return limit.between(1 - alpha, tau, shortest=True)
 
 
@@ -90,26 +101,26 @@ def _performance(constants: Array, alpha: Array, *, kind: str) -> dict[str, Arra
 def _cells(kind: str) -> Iterator[Cell]:
     points = list(itertools.product(EXAMPLES, ALPHAS, STRENGTHS))
     constants = np.array([_constants(example, strength) for example, _, strength in points])
-    found = batching.run(
-        _performance, (constants, np.array([p[1] for p in points])), (len(points),), kind=kind
-    )
-    simulated = kind.endswith("step")
-    for (i, (example, alpha, strength)), tau in itertools.product(
-        enumerate(points), range(_TAUS.size)
-    ):
-        keys: dict[str, Any] = {
-            "example": example,
-            "alpha": alpha,
-            "strength": strength,
-            "tau": tau,
-        }
-        for statistic in ("coverage", "relative_width"):
-            value, error = found[statistic][i, tau]
-            cell = keys | {"statistic": statistic, "value": value, "mc_se": 0.0}
-            if simulated and statistic == "coverage":
-                shortcut, error = found["shortcut"][i, tau]
-                cell |= {"as_published": shortcut, "as_published_se": 0.0}
-            yield cell | {"their_se": error * simulated}
+    arguments = (constants, np.array([alpha for _, alpha, _ in points]))
+    found = theirs = batching.run(_performance, arguments, (len(points),), kind=kind)
+    if kind == "two-step":
+        theirs = batching.run(_performance, arguments, (len(points),), kind="local")
+    for (i, point), tau in itertools.product(enumerate(points), range(_TAUS.size)):
+        keys = dict(zip(("example", "alpha", "strength", "tau"), (*point, tau), strict=True))
+        for statistic, source in {
+            "coverage": "shortcut",
+            "relative_width": "relative_width",
+        }.items():
+            cell = keys | {
+                "statistic": statistic,
+                "value": found[statistic][i, tau, 0],
+                "mc_se": 0.0,
+            }
+            if kind.endswith("step"):
+                value, error = theirs[source][i, tau]
+                yield cell | {"as_published": value, "as_published_se": 0.0, "their_se": error}
+            else:
+                yield cell | {"their_se": 0.0}
 
 
 def tables(request: Request) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -12,13 +12,13 @@ from jaxgmm import batching
 from jaxgmm import kernels as k
 from jaxgmm.errors import InputError
 from jaxgmm.models.iv import IV
-from jaxgmm.studies.comparison import Cell, compare
+from jaxgmm.studies.comparison import VALUES, Cell, compare
 from jaxgmm.studies.request import Request
 
 TABLES = ("11", "12", "13")
 _TARGETS = ["rule", "malfal"]
 _BASELINE = ["lnmort", "maleco"]
-_BLOCKS = {
+BLOCKS = {
     "climate": ["frost", "humid", "latitude"],
     "openness": ["coast", "trade"],
     "europe": ["eurfrac", "engfrac"],
@@ -31,14 +31,15 @@ _SETS = {
     "climate+europe": ["climate", "europe"],
     "climate+openness": ["climate", "openness"],
     "openness+europe": ["openness", "europe"],
-    "full": list(_BLOCKS),
+    "full": list(BLOCKS),
 }
 _CRITERIA = {"fmsc": False, "positive_part_fmsc": True}
 _DRAWS, _THEIR_DRAWS = 40_000, 10_000
 
 
-def _model(data: pd.DataFrame, blocks: list[str], **settings: Any) -> IV:
-    instruments = _BASELINE + [name for block in blocks for name in _BLOCKS[block]]
+def model(data: pd.DataFrame, blocks: list[str], **settings: Any) -> IV:
+    """The model with the baseline instruments and some blocks."""
+    instruments = _BASELINE + [name for block in blocks for name in BLOCKS[block]]
     formula = f"lngdpc ~ [{' + '.join(_TARGETS)} ~ {' + '.join(instruments)}]"
     return IV.from_formula(formula, data, **settings)
 
@@ -74,20 +75,21 @@ def _interval_cells(
         _TARGETS.index(keys["target"]),
         {"positive_part": _CRITERIA[keys["criterion"]], "draws": draws},
     )
-    one, two = batching.run(_without_shift, (choice._focus, np.int64(request.seed)), (), **static)
+    one, two = batching.run(
+        _without_shift, (choice._focus, np.int64(request.seed)), (), None, **static
+    )
     pairs = {
-        "naive": [k.Bounds(*fit.conf_int(level)[j], 0, 0, 0) for level in (0.95, 0.975)],  # type: ignore[call-arg, arg-type]
+        "naive": [k.Bounds(*fit.conf_int(level)[j], 0, 0, 0) for level in (0.95, 0.975)],  # type: ignore[call-arg]
         "one_step": [choice.interval("one-step", 0.95, draws, request.seed), one],
         "two_step": [choice.interval("two-step", 0.95, draws, request.seed, split=0.5), two],
     }
-    columns = ("value", "mc_se", "as_published", "as_published_se")
     for interval, pair in pairs.items():
         for end in ("lower", "upper"):
             values = [float(getattr(found, name)) for found in pair for name in (end, f"{end}_se")]
             yield (
                 keys
                 | {"interval": interval, "statistic": f"ci_{end}"}
-                | dict(zip(columns, values, strict=True))
+                | dict(zip(VALUES, values, strict=True))
             )
 
 
@@ -102,15 +104,15 @@ def tables(request: Request) -> Iterator[tuple[str, pd.DataFrame]]:
     except ValueError as error:
         raise InputError(f"Cannot read {request.data} as CSV: {str(error).strip()}") from None
     fits = (
-        [_model(data, blocks, small_sample=True).fit() for blocks in _SETS.values()]
+        [model(data, blocks, small_sample=True).fit() for blocks in _SETS.values()]
         if wanted != ["12"]
         else []
     )
-    model, draws = _model(data, list(_BLOCKS), cov="robust"), request.replications or _DRAWS
+    robust, draws = model(data, list(BLOCKS), cov="robust"), request.replications or _DRAWS
     cells: dict[str, list[Cell]] = {table: [] for table in TABLES}
     for j, target in enumerate(_TARGETS):
         choices = {
-            name: model.fmsc(_BLOCKS, target, positive, candidates=_SETS.values())
+            name: robust.fmsc(BLOCKS, target, positive, candidates=_SETS.values())
             for name, positive in _CRITERIA.items()
         }
         for i, name in enumerate(_SETS):
