@@ -8,11 +8,14 @@ from jaxgmm.errors import EstimationError, InputError, JaxgmmError, JaxgmmWarnin
 if TYPE_CHECKING:
     from jaxgmm import kernels
     from jaxgmm.kernels.status import Status
+    from jaxgmm.models.gmm import GMM
     from jaxgmm.models.iv import IV
+    from jaxgmm.models.moment_inputs import instrument_moments
     from jaxgmm.simulation import designs
     from jaxgmm.simulation.sweep import sweep
 
 __all__ = [
+    "GMM",
     "IV",
     "EstimationError",
     "InputError",
@@ -20,6 +23,7 @@ __all__ = [
     "JaxgmmWarning",
     "Status",
     "designs",
+    "instrument_moments",
     "kernels",
     "sweep",
 ]
@@ -27,6 +31,8 @@ __all__ = [
 # Names load on first use, so that `jaxgmm --help` need not import JAX.
 _MODULES = {"kernels": "jaxgmm.kernels", "designs": "jaxgmm.simulation.designs"}
 _MEMBERS = {
+    "GMM": "jaxgmm.models.gmm",
+    "instrument_moments": "jaxgmm.models.moment_inputs",
     "IV": "jaxgmm.models.iv",
     "Status": "jaxgmm.kernels.status",
     "sweep": "jaxgmm.simulation.sweep",

@@ -134,6 +134,7 @@ def in_threads(
 
 def run(
     function: Callable[..., Any],
+    /,
     arguments: tuple[Any, ...],
     batch: tuple[int, ...],
     only: np.ndarray | None = None,
@@ -158,7 +159,9 @@ def run(
         )
 
     # Sizes are rounded up to a power of two, so that similar batches share a compilation.
-    compiled = _batched(job, kinds, varies, min(1 << (count - 1).bit_length(), 2**13))
+    # That for some members does not depend on their number, which differs from call to call.
+    size = min(1 << (math.prod(batch) - 1).bit_length(), 2**13 if only is None else 32)
+    compiled = _batched(job, kinds, varies, size)
     shared = [a.reshape(a.shape[rank:]) for a, v in zip(leaves, varies, strict=True) if not v]
     members = [a for a, v in zip(leaves, varies, strict=True) if v]
     flat = only is None and all(
@@ -181,6 +184,12 @@ def run(
     return jax.tree.map(
         lambda *pieces: np.concatenate(pieces)[:count].reshape(shape + pieces[0].shape[1:]), *parts
     )
+
+
+def overwrite(outputs: Any, where: np.ndarray, parts: Any) -> None:
+    """Put the result of a `run` with `only=np.flatnonzero(where)` into the batch's outputs."""
+    for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(parts), strict=True):
+        whole[where] = part
 
 
 def _apply(job: tuple[Any, ...], *leaves: Any) -> Any:

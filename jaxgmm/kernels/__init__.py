@@ -16,6 +16,9 @@ from jaxgmm.kernels.conservative import (
 )
 from jaxgmm.kernels.covariance import Covariance, automatic_bandwidth, moment_covariance
 from jaxgmm.kernels.focus import Fitted, Focus, assemble_focus
+from jaxgmm.kernels.gmm_fit import GmmFit, gmm_fit
+from jaxgmm.kernels.gmm_subsets import gmm_focus, long_run_correlations
+from jaxgmm.kernels.gmm_tests import gmm_set, gmm_test, wright_test
 from jaxgmm.kernels.gram import Gram, Projection, project
 from jaxgmm.kernels.k_class import b2sls, fuller, k_class, liml, ols, sargan, tsls
 from jaxgmm.kernels.kleibergen import k_set, k_test
@@ -24,6 +27,7 @@ from jaxgmm.kernels.linear_fit import LinearFit, linear_fit
 from jaxgmm.kernels.linear_focus import linear_focus, with_regressors
 from jaxgmm.kernels.linear_moments import LinearMoments, linear_moments
 from jaxgmm.kernels.null import RobustTest
+from jaxgmm.kernels.objectives import cu_objective
 from jaxgmm.kernels.post_selection import (
     Bounds,
     known_tau_interval,
@@ -74,7 +78,14 @@ from jaxgmm.kernels.strength import (
 )
 from jaxgmm.kernels.thresholds import effective_f_critical_value, stock_yogo
 from jaxgmm.kernels.validity import downward_j, msc
-from jaxgmm.kernels.wald import Estimate, Intervals, Statistic, wald_interval, wald_test
+from jaxgmm.kernels.wald import (
+    Estimate,
+    Intervals,
+    Statistic,
+    delta_method,
+    wald_interval,
+    wald_test,
+)
 
 __all__ = [
     "Bounds",
@@ -85,6 +96,7 @@ __all__ = [
     "Estimate",
     "Fitted",
     "Focus",
+    "GmmFit",
     "Gram",
     "Intervals",
     "LinearFit",
@@ -117,6 +129,8 @@ __all__ = [
     "conditional_f",
     "cragg_donald",
     "cross_products",
+    "cu_objective",
+    "delta_method",
     "downward_j",
     "downward_j_rule",
     "durbin_wu_hausman",
@@ -128,6 +142,10 @@ __all__ = [
     "first_stage_f",
     "fmsc",
     "fuller",
+    "gmm_fit",
+    "gmm_focus",
+    "gmm_set",
+    "gmm_test",
     "hahn_hausman",
     "hausman_rule",
     "k_class",
@@ -140,6 +158,7 @@ __all__ = [
     "linear_focus",
     "linear_moments",
     "listed_subsets",
+    "long_run_correlations",
     "min_amse_average",
     "moment_covariance",
     "msc",
@@ -168,4 +187,5 @@ __all__ = [
     "wang_zivot_set",
     "wang_zivot_test",
     "with_regressors",
+    "wright_test",
 ]

@@ -68,17 +68,18 @@ def lag_weights(kernel: HacKernel, x: Array) -> Array:
     return jnp.where(near, series, 3 * (jnp.sin(far) / far - jnp.cos(far)) / far**2)
 
 
-def _count(moments: Array, present: Array | None) -> Array:
+def count_rows(moments: Array, present: Array | None) -> Array:
+    """The number of rows that are present, as a float."""
     rows = moments.shape[0]
     return jnp.asarray(rows if present is None else present.sum(), moments.dtype)
 
 
 def _centre(moments: Array, present: Array | None) -> Array:
-    centred = moments - moments.sum(axis=0) / _count(moments, present)
+    centred = moments - moments.sum(axis=0) / count_rows(moments, present)
     return centred if present is None else jnp.where(present[:, None], centred, 0)
 
 
-def _close_gaps(moments: Array, present: Array | None) -> Array:
+def close_gaps(moments: Array, present: Array | None) -> Array:
     """Move the present rows together, as dropping the others would; those are zero."""
     if present is None:
         return moments
@@ -93,8 +94,8 @@ def automatic_bandwidth(moments: Array, kernel: HacKernel, present: Array | None
     by any linear recombination of several.
     """
     order, constant, growth = _NEWEY_WEST[kernel]
-    rows, n = moments.shape[0], _count(moments, present)
-    f = _close_gaps(_centre(moments, present), present)
+    rows, n = moments.shape[0], count_rows(moments, present)
+    f = close_gaps(_centre(moments, present), present)
     f = f @ cholesky(f.T @ f).whitener.T
     lags = jnp.arange(1, min(int(4 * (rows / 100) ** growth), rows - 1) + 1)
     padded = jnp.pad(f, ((0, lags.size), (0, 0)))
@@ -117,7 +118,7 @@ def moment_covariance(moments: Array, cov: Covariance, present: Array | None = N
 
     `present`, (n,) bool, marks the rows that count; the moments must be zero in the others.
     """
-    rows, n = moments.shape[0], _count(moments, present)
+    rows, n = moments.shape[0], count_rows(moments, present)
     f = _centre(moments, present) if cov.centered else moments
     if cov.kind == "homoskedastic":
         raise InputError("Moments need a robust, cluster or hac covariance.")
@@ -130,7 +131,7 @@ def moment_covariance(moments: Array, cov: Covariance, present: Array | None = N
     size = 1 << (2 * rows - 1).bit_length()
     lag = jnp.arange(size, dtype=f.dtype)
     weights = lag_weights(cov.kernel, jnp.minimum(lag, size - lag) / bandwidth).astype(f.dtype)
-    f = _close_gaps(f, present).T
+    f = close_gaps(f, present).T
     smoothed = jnp.fft.irfft(jnp.fft.rfft(f, size) * jnp.fft.rfft(weights).real, size)[:, :rows]
     s = f @ smoothed.T / n
     return (s + s.T) / 2

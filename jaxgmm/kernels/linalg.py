@@ -59,7 +59,7 @@ def mm(*factors: Array) -> Array:
 
 @jax.custom_jvp
 def column_products(*columns: Array) -> Array:
-    """The matrix of inner products of a few long columns. One joint reduction beats a batched `dot`."""
+    """The inner products of a few long columns. One joint reduction beats a batched `dot`."""
     m = len(columns)
     pairs = [(i, j) for i in range(m) for j in range(i, m)]
     terms, zero = tuple(columns[i] * columns[j] for i, j in pairs), jnp.zeros((), columns[0].dtype)

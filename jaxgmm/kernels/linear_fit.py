@@ -17,7 +17,7 @@ from jaxgmm.kernels.covariance import (
     independent_units,
     moment_covariance,
 )
-from jaxgmm.kernels.gram import contrast
+from jaxgmm.kernels.gram import contrast, first_stage
 from jaxgmm.kernels.k_class import (
     b2sls_kappa,
     error_variance,
@@ -27,12 +27,25 @@ from jaxgmm.kernels.k_class import (
     solve_k_class,
 )
 from jaxgmm.kernels.linalg import diagonal, mm, orthonormalize, tolerance
+from jaxgmm.kernels.linear_updated import updated_estimate
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 from jaxgmm.kernels.wald import Estimate, Statistic
 
 LinearEstimator = Literal[
-    "ols", "2sls", "liml", "fuller", "b2sls", "k-class", "jive", "one-step", "two-step", "iterated"
+    "ols",
+    "2sls",
+    "liml",
+    "fuller",
+    "b2sls",
+    "k-class",
+    "jive",
+    "one-step",
+    "two-step",
+    "iterated",
+    "cue",
+    "el",
+    "et",
 ]
 
 
@@ -66,6 +79,7 @@ class Solution(NamedTuple):
     bread: Array | None = None  # the homoskedastic covariance over sigma^2, if not rows' rows
     kappa: ArrayLike = jnp.nan
     steps: ArrayLike = 0
+    offset: Array | None = None  # (k,) the controls' moments, if `spill` does not give them
 
 
 def linear_fit(
@@ -84,7 +98,7 @@ def linear_fit(
 
     Args:
         sample: from `prepare`, or from `restrict` for a subset of the instruments.
-        estimator: under homoskedasticity, "two-step" and "iterated" are 2SLS.
+        estimator: under homoskedasticity, "two-step" and "iterated" are 2SLS, and "cue" is LIML.
         cov: the covariance, for standard errors, J and efficient weights.
         small_sample: scale the covariance by n / (n - p - k), or with G clusters by
             G (n - 1) / ((G - 1)(n - p - k)).
@@ -100,6 +114,8 @@ def linear_fit(
     projection, homoskedastic = sample.projection, cov.kind == "homoskedastic"
     if homoskedastic and estimator in ("two-step", "iterated"):
         estimator = "2sls"
+    if homoskedastic and estimator == "cue":
+        estimator = "liml"
 
     pilot = _k_class(sample, 0.0 if estimator == "ols" else 1.0, estimator == "ols")
     if not homoskedastic:
@@ -120,6 +136,8 @@ def linear_fit(
         solution = _k_class(sample, kappa)
     elif estimator == "jive":
         solution = Solution(*linear_gmm.jackknife(sample))
+    elif estimator in ("cue", "el", "et"):
+        solution, step = _updated(sample, cov, estimator, max_steps)
     else:
         last, steps = linear_gmm.weighted_step(sample, weight), jnp.int32(0)
         if estimator == "two-step":
@@ -134,7 +152,7 @@ def linear_fit(
     if estimator == "ols":
         nothing = jnp.zeros_like(projection.n)
         j = Statistic(nothing + jnp.nan, nothing, jnp.int32(Status.NOT_APPLICABLE))
-    elif homoskedastic:  # J is chi-squared only at an efficient estimate
+    elif homoskedastic and step is None:  # J is chi-squared only at an efficient estimate
         j = sargan(projection, (pilot if solution.bread is None else solution).beta)
     else:
         step = linear_gmm.efficient_step(sample, u, cov) if step is None else step
@@ -147,6 +165,24 @@ def from_step(sample: Sample, step: linear_gmm.Step) -> Solution:
     """The `Solution` of a GMM step."""
     rows = mm(sample.instruments.basis, step.influence.T)
     return Solution(step.beta, rows, step.status, step.spill)
+
+
+def _updated(
+    sample: Sample, cov: Covariance, kind: Literal["cue", "el", "et"], max_steps: int
+) -> tuple[Solution, linear_gmm.Step]:
+    """The estimate, with efficient GMM's influence at its residuals, and its objective as J."""
+    plain = cov.kind == "homoskedastic"
+    beta, offset, value, status = updated_estimate(
+        sample, Covariance("robust") if plain else cov, kind, max_steps
+    )
+    u = linear_gmm.residuals(sample, beta) + mm(sample.controls.basis, offset)
+    step = linear_gmm.weighted_step(sample) if plain else linear_gmm.efficient_step(sample, u, cov)
+    step = step._replace(
+        beta=beta,
+        objective=value,
+        status=first_failure(first_stage(sample.projection)[1], status, step.status),
+    )
+    return from_step(sample, step)._replace(offset=offset), step
 
 
 def _k_class(sample: Sample, kappa: ArrayLike, least_squares: bool = False) -> Solution:
@@ -173,16 +209,21 @@ def complete_fit(
     p, k = beta.size, controls.basis.shape[1]
     coordinates, control_rows = controls.coordinates, controls.basis
     sigma2 = error_variance(sample.projection, beta)
-    u = linear_gmm.residuals(sample, beta, solution.spill)
+    offset = solution.offset
     if solution.spill is not None:
         coordinates -= mm(solution.spill, sample.instruments.coordinates)
         control_rows -= mm(sample.instruments.basis, solution.spill.T)
+        if offset is None:
+            offset = mm(solution.spill, sample.instruments.coordinates, contrast(beta))
+    u, levels = linear_gmm.residuals(sample, beta), mm(controls.coordinates, contrast(beta))
+    if offset is not None:
+        u, levels = u + mm(controls.basis, offset), levels - offset
         sigma2 = u @ u / n
 
     # The covariance of beta and the controls' moments, which `mix` turns into that of the params.
     rows = jnp.concatenate([solution.rows, control_rows], axis=1)
     if cov.kind != "homoskedastic":
-        plain = replace(cov, centered=False)
+        plain = cov if solution.offset is not None else replace(cov, centered=False)
         inner = n * moment_covariance(rows * u[:, None], plain, sample.present)
     elif solution.bread is None:
         inner = sigma2 * rows.T @ rows
@@ -191,7 +232,7 @@ def complete_fit(
     back = controls.factor.whitener.T
     top = jnp.eye(p, p + k, dtype=n.dtype)
     mix = jnp.concatenate([top, jnp.concatenate([-mm(back, coordinates[:, :-1]), back], axis=1)])
-    params = jnp.concatenate([beta, mm(back, coordinates, contrast(beta))])
+    params = jnp.concatenate([beta, mm(back, levels)])
     covariance = mm(mix, inner, mix.T)
 
     units = independent_units(cov, n, sample.present)

@@ -15,10 +15,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm.errors import InputError
+from jaxgmm.kernels.bilinear import decompose, minimise
 from jaxgmm.kernels.gram import Projection
-from jaxgmm.kernels.linalg import cholesky, complement, mm, quadratic, tolerance
-from jaxgmm.kernels.linear_moments import LinearMoments, minimise, whiten
-from jaxgmm.kernels.sets import search_line
+from jaxgmm.kernels.linalg import cholesky, mm, quadratic, tolerance
+from jaxgmm.kernels.linear_moments import LinearMoments
+from jaxgmm.kernels.sets import log_margin, search_line
 from jaxgmm.kernels.spectrum import Spectrum, spectrum
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 from jaxgmm.kernels.wald import Intervals
@@ -41,10 +42,10 @@ class Null(NamedTuple):
 
     basis: Array  # (p + 1, free + 1) weights on [x, y] that span the residuals that it allows
     weights: Array  # (p + 1,) those of the best such residual
-    objective: Array  # S
-    score: Array  # the part of S along the Jacobian, once that is made independent of the moments
-    plain_score: Array  # the part along the Jacobian as it is
-    strength: Array  # a statistic for the rank of the independent Jacobian
+    objective: Array  # this and the next three are those of `bilinear.Parts`
+    score: Array
+    plain_score: Array
+    strength: Array
     status: Array
 
     @property
@@ -101,11 +102,6 @@ def at_null(evidence: Evidence, value: ArrayLike, target: Target = None) -> Null
     return null._replace(status=first_failure(usable(evidence), finite, null.status))
 
 
-def _square_along(columns: Array, vector: Array) -> Array:
-    """The squared length of the projection of `vector` on the columns."""
-    return jnp.sum(mm(cholesky(mm(columns.T, columns)).whitener, columns.T, vector) ** 2)
-
-
 def score_form(on: Projection, weights: Array) -> Array:
     """The matrix N for which a'Na / a'Ra is K / (n - q - k) at a = weights, and more elsewhere.
 
@@ -139,35 +135,13 @@ def _homoskedastic(on: Projection, basis: Array) -> Null:
 
 
 def _robust(model: LinearMoments, basis: Array) -> Null:
-    """Kleibergen (2005): the Jacobian less its regression on the moments is independent of them."""
-    direction, converged = minimise(model, mm(model.root, basis))
-    at, sideways = whiten(model, direction), complement(direction)
-    side = model.within(sideways)
-    links = jnp.einsum("ia,ikl->akl", sideways, at.links) @ at.whitener.T
-    jacobian = side.sums - jnp.sum(links * at.moments, axis=2).T
-    white = mm(at.whitener, jacobian)
-    variance = side.variance - jnp.einsum("akm,blm->abkl", links, links)
-
-    # The Jacobian's weakest column, as if its variance were a Kronecker product; then that column
-    # against its own variance, unless there are too few clusters to invert it.
-    information = mm(white.T, white)
-    noise = jnp.sum(variance * mm(at.whitener.T, at.whitener), (2, 3)) / model.projection.q
-    weakest = spectrum(information, information + noise)
-    b = weakest.vectors[:, 0] / jnp.linalg.norm(weakest.vectors[:, 0])
-    factor, full = model.factor(jnp.einsum("a,b,abkl->kl", b, b, variance))
-    full &= model.df_denominator > model.projection.q
-    strength = jnp.where(full, jnp.sum(mm(factor.whitener, jacobian, b) ** 2), weakest.roots[0])
-    return Null(
-        basis,
-        mm(cholesky(model.projection.total).whitener.T, direction),
-        jnp.sum(at.moments**2),
-        _square_along(white, at.moments),
-        _square_along(mm(at.whitener, model.sums[:, :-1]), at.moments),
-        strength,
-        first_failure(
-            require(at.full, Status.SINGULAR_COVARIANCE), require(converged, Status.NOT_CONVERGED)
-        ),
+    direction, converged = minimise(model.form, mm(model.root, basis))
+    *statistics, full = decompose(model.form, direction)
+    status = first_failure(
+        require(full, Status.SINGULAR_COVARIANCE), require(converged, Status.NOT_CONVERGED)
     )
+    weights = mm(cholesky(model.projection.total).whitener.T, direction)
+    return Null(basis, weights, *statistics, status)  # type: ignore[call-arg]
 
 
 def invert(
@@ -185,8 +159,7 @@ def invert(
 
     def judge(value: Array) -> tuple[Array, Array]:
         null = at_null(evidence, value, target)
-        p_value = jnp.maximum(test(null).p_value, jnp.finfo(value.dtype).tiny)
-        return jnp.log(p_value / (1 - jnp.asarray(level, value.dtype))), getattr(null, guide)
+        return log_margin(test(null).p_value, level), getattr(null, guide)
 
     # OLS, and the ratio of the spreads of its residual and its regressor, set the scale.
     precision = cholesky(on.total).inverse

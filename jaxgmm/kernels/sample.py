@@ -11,8 +11,8 @@ from jaxgmm.kernels.gram import Gram, Projection, bordered, pivot_floors, projec
 from jaxgmm.kernels.linalg import (
     FEW_COLUMNS,
     Cholesky,
-    column_products,
     cholesky,
+    column_products,
     diagonal,
     eliminate,
     mm,

@@ -75,12 +75,20 @@ def search(
         raise InputError(f"The candidates are for {candidates.q} moments, not {usable.size}.")
     run = _search_unions if candidates.kind == "unions" else _search_list
     best = run(criterion, candidates, usable, top)
+    return _report(best, candidate_masks(candidates, best.indices) & usable, criterion.status)
+
+
+def best_of(values: Array, masks: Array, top: int = 1, status: Array | None = None) -> Search:
+    """The result of a search whose (m,) values, for the (m, q) masks, are already known."""
+    best = _best(values, masks.sum(axis=1), jnp.arange(len(masks), dtype=jnp.int32), top)
+    return _report(best, masks[best.indices], status)
+
+
+def _report(best: _Ranking, masks: Array, given: Array | None) -> Search:
     status = require(best.values[0] < jnp.inf, Status.UNIDENTIFIED)
-    if criterion.status is not None:
-        status = first_failure(criterion.status, status)
+    status = status if given is None else first_failure(given, status)
     found = (best.values < jnp.inf) & (status == 0)
-    masks = candidate_masks(candidates, best.indices) & usable & found[:, None]
-    values = blank(status, jnp.where(found, best.values, jnp.nan))
+    masks, values = masks & found[:, None], blank(status, jnp.where(found, best.values, jnp.nan))
     return Search(masks[0], values[0], masks, values, status)
 
 

@@ -43,6 +43,11 @@ def either(condition: ArrayLike, first: Intervals, second: Intervals) -> Interva
     return Intervals(jnp.where(condition, a, b), jnp.where(condition, first.status, second.status))
 
 
+def log_margin(p_value: Array, level: ArrayLike) -> Array:
+    """ln(p / (1 - level)): a margin that is smooth, and finite even where p underflows."""
+    return jnp.log(jnp.maximum(p_value, jnp.finfo(p_value.dtype).tiny) / (1 - level))
+
+
 def _refine(
     function: Callable[[Array], tuple[Array, Array]], ends: Array, values: Array, tol: Array
 ) -> tuple[Array, Array]:
@@ -81,12 +86,13 @@ def _brackets(flags: Array, count: int, nodes: Array, values: Array) -> tuple[Ar
     return nodes[both], values[both]
 
 
-def crossings(judge: Judge, grid: Array) -> tuple[Array, Array, Array]:
+def crossings(judge: Judge, grid: Array, failure: Status) -> tuple[Array, Array, Array]:
     """Where the margin changes sign on an ascending grid of `NODES` points, of a size near 1.
 
     Returns the points (padded with +inf), whether the first node is inside, and a status. Turning
     points of the guide, and of the margin where it heads for zero, first join the grid. So a
-    piece or a gap is found however narrow it is, unless two such turns share a cell.
+    piece or a gap is found however narrow it is, unless two such turns share a cell. A margin
+    that is NaN gives the status `failure`.
     """
     eps, passes = float(jnp.finfo(grid.dtype).eps), NODES // _SLOTS
     offsets, slot = jnp.array([0, -1, 1], grid.dtype) * eps**0.4, jnp.arange(_SLOTS)
@@ -133,7 +139,7 @@ def crossings(judge: Judge, grid: Array) -> tuple[Array, Array, Array]:
     )
     count = changes(table)[0].sum()
     status = first_failure(
-        require(~jnp.isnan(table[:, 1]).any(), Status.SINGULAR_COVARIANCE),
+        require(~jnp.isnan(table[:, 1]).any(), failure),
         require(count <= _SLOTS, Status.TOO_MANY_PIECES),
     )
     return jnp.where(slot < count, table[-_SLOTS:, 0], jnp.inf), table[0, 1] >= 0, status
@@ -146,6 +152,8 @@ def search_line(judge: Judge, centre: Array, scale: Array, status: Array) -> Int
     """
     edge = math.pi / 2 - 2 * float(jnp.finfo(centre.dtype).eps)
     angles = jnp.linspace(-edge, edge, NODES, dtype=centre.dtype)
-    roots, unbounded, found = crossings(lambda t: judge(centre + scale * jnp.tan(t)), angles)
+    roots, unbounded, found = crossings(
+        lambda t: judge(centre + scale * jnp.tan(t)), angles, Status.SINGULAR_COVARIANCE
+    )
     ends = jnp.where(roots < jnp.inf, centre + scale * jnp.tan(roots), jnp.inf)
     return from_ends(ends, unbounded, first_failure(status, found))

@@ -27,6 +27,8 @@ class Status(IntEnum):
     UNIT_LEVERAGE = 10
     TOO_MANY_PIECES = 11
     EMPTY_REGION = 12
+    DIVERGED = 13
+    NO_WEIGHTS = 14
 
     @property
     def reason(self) -> str:
@@ -50,6 +52,8 @@ _REASONS = {
     Status.UNIT_LEVERAGE: "an instrument singles out one row, which cannot be left out",
     Status.TOO_MANY_PIECES: "the confidence set has more than twelve ends",
     Status.EMPTY_REGION: "the J test rejects every bias within the bounds",
+    Status.DIVERGED: "the iteration did not converge, as the estimate drifts to infinity",
+    Status.NO_WEIGHTS: "no positive weights on the rows make the moments zero",
 }
 
 

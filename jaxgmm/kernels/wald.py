@@ -1,7 +1,9 @@
 """Wald tests and intervals, and the result types that every test and confidence set shares."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
@@ -43,6 +45,19 @@ class Intervals(NamedTuple):
         at = jnp.asarray(value)[..., None]
         inside = ((self.intervals[..., 0] <= at) & (at <= self.intervals[..., 1])).any(-1)
         return blank(self.status, inside.astype(self.intervals.dtype))
+
+
+def delta_method(estimate: Estimate, function: Callable[[Array], Array]) -> Estimate:
+    """A differentiable function of the coefficients, with the covariance J V J'."""
+
+    def flat(params: Array) -> Array:
+        return jnp.ravel(jnp.asarray(function(params)))
+
+    value, slope = flat(estimate.params), jax.jacfwd(flat)(estimate.params)
+    cov = mm(slope, estimate.cov, slope.T)
+    finite = require(jnp.isfinite(value).all() & jnp.isfinite(cov).all(), Status.NON_FINITE)
+    status = first_failure(estimate.status, finite)
+    return blank(status, Estimate(value, cov, status))
 
 
 def wald_test(estimate: Estimate, value: ArrayLike) -> Statistic:

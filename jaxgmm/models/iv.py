@@ -18,8 +18,9 @@ from jaxgmm.models.linear_focus import FocusRequest
 from jaxgmm.models.linear_runner import Checks, LinearRunner
 from jaxgmm.models.linear_select import SelectionCriterion, select_job
 from jaxgmm.models.reporting import as_status
-from jaxgmm.models.results import ConfidenceRegion, ConfidenceSet, Fit, Relevance, Selection, Test
+from jaxgmm.models.results import Fit, Relevance, Selection, Test
 from jaxgmm.models.robust import CriticalValues, Method, RobustInference
+from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
 
 _GMM = ("one-step", "two-step", "iterated")
 
@@ -135,13 +136,13 @@ class IV:
 
         Args:
             estimator: "ols", "2sls", "liml", "fuller", "b2sls", "k-class", "jive", "one-step",
-                "two-step" or "iterated".
+                "two-step", "iterated", "cue", "el" or "et".
             kappa: for "k-class".
             alpha: for "fuller"; 1 by default.
             weight_matrix: the first weight of the GMM estimators, by default that of 2SLS. It is
                 (q, q) for the instruments with the controls partialled out, or square over the
                 instruments, controls and intercept, in that order.
-            max_steps: for "iterated".
+            max_steps: for "iterated", "el" and "et".
         """
         check_option("estimator", estimator, get_args(LinearEstimator))
         inputs.check_count("max_steps", max_steps, 1)
@@ -155,8 +156,7 @@ class IV:
             if value is not None:
                 extra[name] = np.full((1,) * rank, options.check_number(name, value))
         if weight_matrix is not None:
-            weight = options.weight_matrix(weight_matrix, q, k, rank)
-            inputs.batch_shape(rank, model=np.empty((*runner.batch, 0)), weight_matrix=weight)
+            weight = options.weight_matrix(weight_matrix, q, k, runner.batch)
             order = np.argsort(self._order(q))[: weight.shape[-1]]
             extra["weight"] = weight[..., order, :][..., order]
         static: Any = {"small_sample": self._small_sample, "max_steps": max_steps}
@@ -185,7 +185,7 @@ class IV:
                 (m, q) boolean matrix.
             keep: instruments, by name or position, that every candidate holds.
             estimator: for the fit. RMSC measures the variance of efficient GMM if this is
-                "two-step" or "iterated", and of 2SLS otherwise.
+                one, and of 2SLS otherwise.
             top: how many of the best candidates to return: 5 for one data set, 1 for a batch.
             level: the downward J test rejects at size 1 - level.
         """
@@ -323,11 +323,7 @@ class IV:
         """
         self._check_method(method, estimator, critical_values)
         inputs.check_level(level)
-        if len(self._targets(target, self._names)) != 1:
-            raise InputError(
-                f"Name one coefficient with `target`: {', '.join(self._names)}. "
-                "For several at once, use `confidence_region`."
-            )
+        inputs.check_one_target(self._targets(target, self._names), self._names)
         if method != "wald":
             return self._robust(method, target, critical_values).confidence_set(level)
         fit = self.fit(estimator)
@@ -335,15 +331,18 @@ class IV:
 
     def confidence_region(
         self,
-        method: Literal["ar", "s"] = "ar",
+        method: Literal["ar", "s", "wald"] = "ar",
         level: float = 0.95,
         target: Labels | None = None,
         *,
         critical_values: CriticalValues | None = None,
     ) -> ConfidenceRegion:
-        """The joint Anderson-Rubin region of the coefficients in `target`, and its projections."""
-        check_option("method", method, ("ar", "s"))
+        """The joint region of the coefficients in `target`, and its projections."""
+        check_option("method", method, ("ar", "s", "wald"))
         inputs.check_level(level)
+        if method == "wald":
+            fit = self.fit()
+            return wald.region(fit, level, self._targets(target, fit.names))
         return self._robust(method, target, critical_values).region(level)
 
     @staticmethod
@@ -369,11 +368,7 @@ class IV:
         )
 
     def _targets(self, target: Labels | None, names: tuple[str, ...]) -> tuple[int, ...]:
-        labels = range(len(self._runner.x_names)) if target is None else target
-        found = inputs.positions("coefficient", labels, names)
-        if not found or len(set(found)) < len(found):
-            raise InputError("`target` must name at least one coefficient, and each only once.")
-        return found
+        return inputs.targets(target, names, len(self._runner.x_names))
 
     def _order(self, before: int) -> list[int]:
         """Where the kernels hold `before` other columns, then the controls, then the intercept."""

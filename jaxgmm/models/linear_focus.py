@@ -17,7 +17,7 @@ from jaxgmm.models import inputs
 from jaxgmm.models.focused import Focused, Recipe, Sensitivity, outcome
 from jaxgmm.models.linear_runner import LinearRunner
 from jaxgmm.models.reporting import as_status
-from jaxgmm.models.suspects import Suspects, as_blocks, risk_weight, suspects, target_names
+from jaxgmm.models.suspects import Suspects, as_blocks, read_target, risk_weight, suspects
 
 
 class _Found(NamedTuple):
@@ -72,14 +72,12 @@ class FocusRequest(NamedTuple):
         """`order` lists where the kernels hold each of the user's parameters."""
         names = runner.x_names + runner.control_names
         names, p, q = tuple(names[j] for j in order), len(runner.x_names), len(runner.z_names)
-        if target is None and p > 1:
-            raise InputError(f"Name the target: {', '.join(names)}, several, or a function.")
-        target = 0 if target is None else target
-        targets = target_names(target, names)
-        if callable(target):
-            target = _Reordered(target, tuple(order))
-        else:
-            target = tuple(order[j] for j in inputs.positions("target", target, names))
+        target, targets = read_target(target, names, p)
+        target = (
+            _Reordered(target, tuple(order))
+            if callable(target)
+            else tuple(order[j] for j in target)
+        )
 
         # A suspect regressor is a further instrument, for itself.
         blocks = as_blocks(suspect, "instrument", runner.z_names + runner.x_names)
@@ -95,13 +93,8 @@ class FocusRequest(NamedTuple):
 
     def fmsc(self, positive_part: bool, weight: Any, small_sample: bool) -> Focused:
         """Fit every candidate, and choose by the FMSC."""
-        runner, count = self.runner, self.suspects.baseline.sum()
-        baseline = ", ".join(runner.z_names[:count]) or "empty"
-        if count < len(runner.x_names):
-            raise InputError(
-                f"The baseline ({baseline}) does not identify the model: at least "
-                f"{len(runner.x_names)} instruments must be trusted. Or use `sensitivity`."
-            )
+        runner = self.runner
+        baseline = self.suspects.check_baseline(len(runner.x_names), "instruments")
         extra, recipe = {"masks": self.masks}, Recipe(positive_part=bool(positive_part))
         if weight is not None:
             matrix = risk_weight(weight, len(self.targets))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -124,12 +123,8 @@ class LinearRunner:
             return batching.run(_member, (self.data, self.cov, extra), self.batch, only, **static)
 
         outputs = attempt(careful=not self.batch)
-        redo = outputs[1].redo
-        if redo.any():
-            again = attempt(careful=True, only=np.flatnonzero(redo))
-            for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(again), strict=True):
-                if whole is not redo:
-                    whole[redo] = part
+        if (redo := outputs[1].redo.copy()).any():
+            batching.overwrite(outputs, redo, attempt(careful=True, only=np.flatnonzero(redo)))
         result, checks = outputs
         report(result.status, task, "" if self.batch else self._culprits(result.status, checks))
         self._warn_of_columns(checks, result.status == 0)

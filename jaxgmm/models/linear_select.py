@@ -50,7 +50,11 @@ def select_job(
     if criterion.startswith("downward-j"):
         stages.append(k.downward_j(sample, level, cov))
     if criterion.endswith("rmsc"):
-        stages.append(k.robust_rmsc(sample, cov, penalty, estimator in ("two-step", "iterated")))
+        stages.append(
+            k.robust_rmsc(
+                sample, cov, penalty, estimator in ("two-step", "iterated", "cue", "el", "et")
+            )
+        )
     if criterion.endswith("ccic"):
         stages.append(k.ccic(sample.gram, penalty))
     last = stages[-1]

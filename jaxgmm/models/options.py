@@ -9,7 +9,7 @@ import numpy as np
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels import candidates as families
 from jaxgmm.kernels.covariance import CovarianceKind
-from jaxgmm.models.inputs import Labels, as_floats, positions
+from jaxgmm.models.inputs import Labels, as_floats, batch_shape, positions
 
 
 def check_number(name: str, value: Any, least: float = -np.inf) -> float:
@@ -36,31 +36,34 @@ def hac_bandwidth(cov: str, clusters: Any, lags: Any, bandwidth: Any, kernel: st
     return None if bandwidth is None else float(bandwidth)
 
 
-def weight_matrix(weight: Any, q: int, k: int, rank: int) -> np.ndarray:
-    """A symmetric GMM weight matrix for q or q + k moments, with `rank` batch axes."""
+def weight_matrix(weight: Any, q: int, k: int, batch: tuple[int, ...]) -> np.ndarray:
+    """A symmetric GMM weight matrix for q or q + k moments, with the batch's axes."""
+    rank = len(batch)
     matrix = as_floats("weight_matrix", weight)
     if matrix.ndim not in (2, rank + 2) or matrix.shape[-2:] not in ((q, q), (q + k, q + k)):
-        raise InputError(
-            f"`weight_matrix` has shape {matrix.shape}: it must be {(q, q)} for the instruments, "
-            f"or {(q + k, q + k)} for the instruments, controls and intercept."
-        )
+        other = f", or {(q + k, q + k)} with the controls and intercept" if k else ""
+        raise InputError(f"`weight_matrix` has shape {matrix.shape}: it must be {(q, q)}{other}.")
     matrix = (matrix + np.swapaxes(matrix, -1, -2)) / 2  # the objective sees no other part
     if matrix.ndim == 2:
         try:
             np.linalg.cholesky(np.where(np.isfinite(matrix), matrix, -1))
         except np.linalg.LinAlgError:
             raise InputError("`weight_matrix` must be finite and positive definite.") from None
-    return matrix.reshape((1,) * (rank + 2 - matrix.ndim) + matrix.shape)
+    matrix = matrix.reshape((1,) * (rank + 2 - matrix.ndim) + matrix.shape)
+    batch_shape(rank, model=np.empty((*batch, 0)), weight_matrix=matrix)
+    return matrix
 
 
-def subset_family(candidates: Any, keep: Labels, names: tuple[str, ...]) -> families.Candidates:
+def subset_family(
+    candidates: Any, keep: Labels, names: tuple[str, ...], role: str = "instrument"
+) -> families.Candidates:
     """ "all", "nested", a dict of named blocks or an (m, q) boolean matrix, as `Candidates`."""
-    q, kept = len(names), positions("instrument", keep, names)
+    q, kept = len(names), positions(role, keep, names)
     if isinstance(candidates, str):
         check_option("candidates", candidates, ("all", "nested"))
         return (families.all_subsets if candidates == "all" else families.nested_subsets)(q, kept)
     if isinstance(candidates, Mapping):
-        blocks = [positions("instrument", block, names) for block in candidates.values()]
+        blocks = [positions(role, block, names) for block in candidates.values()]
         return families.block_unions(q, blocks, kept)
     masks = as_floats("candidates", candidates)
     if masks.ndim != 2 or masks.shape[1] != q or not np.isin(masks, (0, 1)).all():

@@ -1,18 +1,24 @@
 """What the verbs return. Every array has the batch axes in front."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxgmm import batching
 from jaxgmm.display import Result, Summary, summarise
-from jaxgmm.errors import InputError
 from jaxgmm.kernels.status import Status
+from jaxgmm.kernels.wald import Estimate, delta_method
 from jaxgmm.models.frames import across, failure_notes, frame
-from jaxgmm.models.inputs import as_floats, check_level, positions
+from jaxgmm.models.inputs import check_level, function_names, named
+from jaxgmm.models.reporting import as_status, report
+
+
+def _delta(estimate: Estimate, *, aim: Callable[[Any], Any]) -> Estimate:
+    return delta_method(estimate, aim)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,134 +64,6 @@ class Test(Result):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ConfidenceSet(Result):
-    """A confidence set for one coefficient."""
-
-    method: str
-    target: str
-    level: float
-    intervals: np.ndarray  # (..., pieces, 2) ascending; infinite ends for rays, NaN rows pad
-    status: Any
-
-    @property
-    def width(self) -> Any:
-        """The pieces' total length: 0 if empty, infinite if unbounded, NaN if failed."""
-        total = np.nansum(self.intervals[..., 1] - self.intervals[..., 0], axis=-1)
-        return np.where(np.asarray(self.status) == 0, total, np.nan)[()]
-
-    def contains(self, value: Any) -> Any:
-        """Whether `value`, which broadcasts against the batch, is in the set; False if failed."""
-        at = np.asarray(value)[..., None]
-        return ((self.intervals[..., 0] <= at) & (at <= self.intervals[..., 1])).any(axis=-1)
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each data set and piece."""
-        lower, upper = np.moveaxis(self.intervals, -1, 0)
-        return frame(self.status, "piece", range(lower.shape[-1]), lower=lower, upper=upper)
-
-    @property
-    def empty(self) -> Any:
-        """Whether the test rejects every value; False if failed."""
-        return np.isnan(self.intervals).all(axis=(-2, -1)) & (np.asarray(self.status) == 0)
-
-    @property
-    def bounded(self) -> Any:
-        """Whether the set stays away from infinity; False if failed."""
-        return np.isfinite(self.width)
-
-    def _text(self) -> str:
-        pieces = self.intervals[~np.isnan(self.intervals[:, 0])]
-        text = " U ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in pieces)
-        return text.replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty"
-
-    def _shapes(self) -> dict[str, float]:
-        """Each shape's share of a batch."""
-        whole = (self.intervals[..., 0, :] == [-np.inf, np.inf]).all(axis=-1)
-        split = (~np.isnan(self.intervals[..., 0])).sum(axis=-1) > 1
-        shapes = {
-            "empty": self.empty,
-            "one interval": self.bounded & ~split & ~self.empty,
-            "several intervals": self.bounded & split,
-            "unbounded, with gaps": np.isinf(self.width) & ~whole,
-            "the whole line": whole,
-        }
-        return {shape: flags.mean() for shape, flags in shapes.items()}
-
-    def summary(self) -> Summary:
-        title = f"{100 * self.level:g}% {self.method} confidence set for {self.target}"
-        if np.ndim(self.status):
-            table = pd.Series(self._shapes()).to_frame("share")
-            notes = [f"Median width: {pd.Series(self.width.ravel()).median():.4g}"]
-            notes += failure_notes(self.status)
-            return summarise(f"{title}, over {self.status.size} data sets", table, notes)
-        notes = []
-        if self.empty:
-            notes = ["Every value is rejected, which casts doubt on the instruments' validity."]
-        elif not self.bounded:
-            notes = [
-                "The set is unbounded: the instruments are too weak to confine the coefficient."
-            ]
-        return summarise(title, pd.DataFrame({"set": [self._text()]}), notes)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class ConfidenceRegion(Result):
-    """A joint confidence region for several coefficients."""
-
-    method: str
-    level: float
-    projections: tuple[ConfidenceSet, ...]  # they cover their coefficients all at once
-    status: Any
-    _accepts: Callable[[np.ndarray], np.ndarray]
-
-    @property
-    def targets(self) -> tuple[str, ...]:
-        """The coefficients' names."""
-        return tuple(part.target for part in self.projections)
-
-    @property
-    def empty(self) -> Any:
-        """Whether the test rejects every point; False if failed."""
-        return np.all([part.empty for part in self.projections], axis=0)
-
-    @property
-    def bounded(self) -> Any:
-        """Whether the region stays away from infinity; False if failed."""
-        return np.all([part.bounded for part in self.projections], axis=0)
-
-    def project(self, target: str | int) -> ConfidenceSet:
-        """The values that one coefficient takes in the region."""
-        return self.projections[positions("coefficient", [target], self.targets)[0]]
-
-    def contains(self, value: Any) -> Any:
-        """Whether points are in the region. The last axis of `value` runs over the coefficients.
-
-        The others broadcast against the batch, so a grid of points is fine for one data set.
-        """
-        points, batch, count = as_floats("value", value), np.shape(self.status), len(self.targets)
-        ends = zip(points.shape[-2::-1], batch[::-1], strict=False)
-        if points.shape[-1:] != (count,) or any(size not in (1, n) for size, n in ends):
-            raise InputError(f"`value` has shape {points.shape}; it must end in {(*batch, count)}.")
-        shape = np.broadcast_shapes(points.shape[:-1], batch)
-        points = np.broadcast_to(points, (*shape, count)).reshape(-1, *batch, count)
-        return np.moveaxis(self._accepts(np.moveaxis(points, 0, -2)), -1, 0).reshape(shape)[()]
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each coefficient, data set and piece of a projection."""
-        return pd.concat(
-            {part.target: part.to_frame() for part in self.projections}, names=["target"]
-        )
-
-    def summary(self) -> Summary:
-        title = f"{100 * self.level:g}% joint {self.method} confidence region, by its projections"
-        if np.ndim(self.status):
-            shares = pd.DataFrame({part.target: part._shapes() for part in self.projections})
-            return summarise(title, shares, failure_notes(self.status))
-        texts = {part.target: part._text() for part in self.projections}
-        return summarise(title, pd.Series(texts).to_frame("set"))
-
-
-@dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
     """Estimates, in the order endogenous regressors, controls, intercept."""
 
@@ -203,6 +81,17 @@ class Fit(Result):
     n: Any
     df_resid: Any  # degrees of freedom of t and F under small_sample, otherwise None
     status: Any
+    objective: Any = None  # for `GMM`: at the last iterate, even if the fit failed
+    gradient_norm: Any = None  # of that objective
+
+    def transform(self, function: Callable[[Any], Any], names: Any = None) -> "Fit":
+        """The estimates of a `jax.numpy` function of `params`, by the delta method."""
+        default = function_names(function, len(self.names))
+        labels = default if names is None else named("names", names, "", len(default))
+        estimate = Estimate(self.params, self.cov, np.asarray(self.status, np.int32))  # type: ignore[arg-type]
+        params, cov, status = batching.run(_delta, (estimate,), np.shape(self.status), aim=function)
+        report(np.where(np.asarray(self.status) == 0, status, 0), "apply the delta method")
+        return replace(self, names=labels, params=params, cov=cov, status=as_status(status))
 
     @property
     def std_errors(self) -> np.ndarray:
@@ -335,5 +224,7 @@ class Relevance(Result):
             table = across(self.contribution, self.status, self.instruments)
             return summarise(title, table, failure_notes(self.status))
         correlations = ", ".join(f"{r:.4f}" for r in self.canonical_correlations)
-        notes = [f"Canonical correlations: {correlations}", f"Entropy: {self.entropy:.4f}"]
+        notes = [f"Entropy: {self.entropy:.4f}"]
+        if not np.isnan(self.canonical_correlations).all():
+            notes.insert(0, f"Canonical correlations: {correlations}")
         return summarise(title, self.to_frame(), notes)

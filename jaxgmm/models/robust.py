@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from jaxgmm import kernels as k
-from jaxgmm.errors import InputError, check_option
+from jaxgmm.errors import check_option
 from jaxgmm.kernels.anderson_rubin import f_denominator
 from jaxgmm.kernels.null import Evidence, usable
 from jaxgmm.kernels.status import first_failure
 from jaxgmm.models.inputs import hypothesis
 from jaxgmm.models.linear_runner import LinearRunner
 from jaxgmm.models.reporting import as_status
-from jaxgmm.models.results import ConfidenceRegion, ConfidenceSet, Test
+from jaxgmm.models.results import Test
+from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
 
 Method = Literal["wald", "ar", "s", "k", "clr", "wang-zivot", "bonferroni"]
 CriticalValues = Literal["f", "chi2"]
@@ -157,13 +158,9 @@ class RobustInference:
 
     def region(self, level: float) -> ConfidenceRegion:
         """The joint Anderson-Rubin region of the targets."""
-        count = len(self.targets)
-        sets = tuple(self.confidence_set(level, j, joint=count) for j in range(count))
-        status = as_status(np.max([part.status for part in sets], axis=0))
-        return ConfidenceRegion(self._name, level, sets, status, partial(self._accepts, level))
 
-    def _accepts(self, level: float, points: np.ndarray) -> Any:
-        """Whether each of (..., m, targets) points passes the test."""
-        if not np.isfinite(points).all():
-            raise InputError("The points must be finite.")
-        return self._run(points).tests.p_value >= 1 - level
+        def accepts(points: np.ndarray) -> Any:
+            return self._run(points).tests.p_value >= 1 - level
+
+        project = partial(self.confidence_set, level, joint=len(self.targets))
+        return ConfidenceRegion(self._name, level, self._names, self.runner.batch, accepts, project)

@@ -1,14 +1,13 @@
 """From a user's names for suspect moments and a target to candidate sets and positions."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgmm.errors import InputError
-from jaxgmm.models.inputs import as_floats, positions
+from jaxgmm.models.inputs import as_floats, function_names, positions
 
 _MAX_BLOCKS = 12
 
@@ -26,6 +25,16 @@ class Suspects:
     def baseline(self) -> np.ndarray:
         """(q,) bool: the moments that are taken to be valid."""
         return ~np.isin(range(len(self.names)), self.suspect)
+
+    def check_baseline(self, needed: int, role: str) -> str:
+        """Refuse a baseline with fewer than `needed` moments, and return its names."""
+        listed = ", ".join(np.array(self.names)[self.baseline]) or "empty"
+        if self.baseline.sum() < needed:
+            raise InputError(
+                f"The baseline ({listed}) does not identify the model: at least {needed} {role} "
+                "must not be suspect."
+            )
+        return listed
 
     def check_valid_and_full(self) -> None:
         """Refuse candidates that do not run from the baseline alone to all the moments."""
@@ -107,27 +116,15 @@ def _listed(
     return np.isin(range(len(names)), taken) | baseline
 
 
-def target_names(target: Any, names: tuple[str, ...]) -> tuple[str, ...]:
-    """The name of each target, after a check that it is one."""
-    if not callable(target):
-        if found := positions("target", target, names):
-            return tuple(names[j] for j in found)
-        raise InputError("Name at least one target.")
-    size, stem = _output_size(target, len(names)), getattr(target, "__name__", "<")
-    stem = "target" if stem.startswith("<") else stem
-    return (stem,) if size == 1 else tuple(f"{stem}[{j}]" for j in range(size))
-
-
-def _output_size(function: Callable[[Any], Any], count: int) -> int:
-    try:
-        with jax.enable_x64():
-            shape = jax.eval_shape(lambda at: jax.numpy.ravel(function(at)), np.zeros(count))
-    except (TypeError, IndexError) as error:
-        raise InputError(
-            f"The target must be a function from the {count} parameters to a number or an array, "
-            f"written with jax.numpy: {str(error).splitlines()[0]}"
-        ) from None
-    return shape.size
+def read_target(target: Any, names: tuple[str, ...], choices: int) -> tuple[Any, tuple[str, ...]]:
+    """The target as a function or as positions, and its names. One of `choices` needs no name."""
+    if callable(target):
+        return target, function_names(target, len(names))
+    if target is None and choices > 1:
+        raise InputError(f"Name the target: {', '.join(names)}, several, or a function.")
+    if found := positions("target", 0 if target is None else target, names):
+        return found, tuple(names[j] for j in found)
+    raise InputError("Name at least one target.")
 
 
 def risk_weight(weight: Any, count: int) -> np.ndarray:

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import jax
 import numpy as np
+from scipy import special
 
 from jaxgmm import batching
 from jaxgmm.kernels.status import Status
 from jaxgmm.kernels.wald import Estimate, wald_test
 from jaxgmm.models.inputs import hypothesis
 from jaxgmm.models.reporting import as_status, report
-from jaxgmm.models.results import ConfidenceSet, Fit, Test
+from jaxgmm.models.results import Fit, Test
+from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
 
 
 def test_coefficients(fit: Fit, value: Any, targets: tuple[int, ...]) -> Test:
@@ -33,3 +36,29 @@ def interval(fit: Fit, level: float, target: int) -> ConfidenceSet:
     status = np.where(missing, np.int32(Status.SINGULAR_COVARIANCE), np.int32(0))
     report(status, "compute the Wald interval")
     return ConfidenceSet("Wald", fit.names[target], level, ends, as_status(status + fit.status))
+
+
+def region(fit: Fit, level: float, targets: tuple[int, ...]) -> ConfidenceRegion:
+    """The Wald ellipsoid of several coefficients."""
+    count, df = len(targets), fit.df_resid
+    critical = (
+        special.chdtri(count, 1 - level) if df is None else count * special.fdtri(count, df, level)
+    )
+    centre, cov = fit.params[..., targets], fit.cov[..., targets, :][..., targets]
+    estimate = Estimate(centre, cov, np.asarray(fit.status, np.int32))  # type: ignore[arg-type]
+
+    def accepts(points: np.ndarray) -> Any:
+        statistics = batching.run(_at_each, (estimate, points), np.shape(fit.status))
+        return statistics <= np.asarray(critical)[..., None]
+
+    def project(j: int) -> ConfidenceSet:
+        half = np.sqrt(critical * cov[..., j, j])[..., None] * [-1, 1]
+        ends = (centre[..., j, None] + half)[..., None, :]
+        return ConfidenceSet("Wald", fit.names[targets[j]], level, ends, fit.status)
+
+    names = tuple(fit.names[j] for j in targets)
+    return ConfidenceRegion("Wald", level, names, np.shape(fit.status), accepts, project)
+
+
+def _at_each(estimate: Estimate, points: Any) -> Any:
+    return jax.vmap(lambda point: wald_test(estimate, point).statistic)(points)

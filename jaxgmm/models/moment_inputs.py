@@ -1,0 +1,176 @@
+"""From what a user passes to `GMM` to checked arrays, and the helper for instrumented residuals."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxgmm.errors import InputError, check_option
+from jaxgmm.kernels.covariance import moment_rows
+from jaxgmm.kernels.linalg import cholesky
+from jaxgmm.models.inputs import as_floats, check_indexes, named
+
+
+@dataclass(frozen=True)
+class InstrumentMoments:
+    """The moment function that `instrument_moments` returns."""
+
+    residuals: Callable[[Array, Any], Array]
+    instruments: Any
+
+    def _z(self, data: Any) -> Array:
+        if callable(self.instruments):
+            return jnp.column_stack([self.instruments(data)])
+        for key in self.instruments if isinstance(data, Mapping) else ():
+            if isinstance(key, str):
+                check_option("column", key, map(str, data))
+        return jnp.column_stack([data[key] for key in self.instruments])
+
+    def __call__(self, theta: Array, data: Any) -> Array:
+        z, u = self._z(data), jnp.column_stack([self.residuals(theta, data)])
+        if len(u) != len(z):
+            raise InputError(f"There are {len(u)} rows of residuals, but {len(z)} of instruments.")
+        return moment_rows(z, u)
+
+    def first_weight(self, q: int, data: Any) -> Array:
+        """The weight of nonlinear 2SLS."""
+        z = self._z(data).astype(float)
+        return jnp.kron(jnp.eye(q // z.shape[1]), cholesky(z.T @ z / len(z)).inverse)
+
+
+def instrument_moments(
+    residuals: Callable[[Array, Any], Array], instruments: Any
+) -> InstrumentMoments:
+    """A moment function for `GMM`: each instrument times each residual, residual by residual.
+
+    Args:
+        residuals: from `(theta, data)` to shape (n,) or (n, equations).
+        instruments: the key of an (n, q) array in `data`, a list of keys, or a function of `data`.
+            No constant is added.
+
+    With these moments, the first step of GMM is nonlinear 2SLS.
+    """
+    if not callable(instruments):
+        instruments = (
+            tuple(instruments) if isinstance(instruments, list | tuple) else (instruments,)
+        )
+    return InstrumentMoments(residuals, instruments)
+
+
+def data_arrays(data: Any, rank: int) -> tuple[Any, tuple[int, ...]]:
+    """The data as a pytree of NumPy arrays, and the batch's shape. A frame becomes a dict."""
+
+    def is_leaf(node: Any) -> bool:
+        numbers = isinstance(node, list) and bool(node) and np.isscalar(node[0])
+        return numbers or hasattr(node, "columns")
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if hasattr(leaf, "columns"):  # its text columns, such as names, cannot be moments
+            table = (
+                leaf
+                if isinstance(leaf, pd.DataFrame)
+                else pd.DataFrame({c: np.asarray(leaf[c]) for c in leaf.columns})
+            )
+            return {c: convert(path, v) for c, v in table.select_dtypes(["number", "bool"]).items()}
+        array = np.asarray(leaf) if not isinstance(leaf, np.ma.MaskedArray) else None
+        if array is not None and array.dtype.kind in "iu":  # it may serve as an index
+            return array.astype(np.int64, copy=False)
+        return as_floats(f"data{jax.tree_util.keystr(path)}", leaf)
+
+    leaves = jax.tree.leaves_with_path(data, is_leaf)
+    check_indexes(**{f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves})
+    arrays = jax.tree.map_with_path(convert, data, is_leaf=is_leaf)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
+    try:
+        if any(len(shape) < rank for shape in shapes):
+            raise ValueError
+        batch = np.broadcast_shapes((1,) * rank, *(shape[:rank] for shape in shapes))
+    except ValueError:
+        raise InputError(
+            f"With batch_ndim={rank}, the first {rank} axes of every array in `data` must match or "
+            f"have size 1, but the shapes are {shapes}."
+        ) from None
+    if 0 in batch:
+        raise InputError("`data` holds no data sets.")
+    return arrays, batch
+
+
+def parameters(start: Any, names: Any, rank: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The start, with `rank` batch axes, and the parameters' names."""
+    if isinstance(start, Mapping | pd.Series):
+        names, start = list(dict(start)) if names is None else names, list(dict(start).values())
+    values = np.atleast_1d(as_floats("start", start))
+    if values.ndim not in (1, rank + 1) or not values.size or not np.isfinite(values).all():
+        raise InputError(
+            f"`start` must be finite, with shape (p,) or (*batch, p), not {values.shape}."
+        )
+    return values.reshape((1,) * (rank + 1 - values.ndim) + values.shape), named(
+        "names", names, "theta", values.shape[-1]
+    )
+
+
+def box(bounds: Any, names: tuple[str, ...], start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A (lower, upper) pair for each parameter, or a dict of them by name, as two arrays."""
+    if bounds is None or isinstance(bounds, Mapping):
+        for name in bounds or ():
+            check_option("parameter", name, names)
+        bounds = [(bounds or {}).get(name, (None, None)) for name in names]
+    pairs = as_floats("bounds", bounds)
+    pairs = pairs[None] if pairs.shape == (2,) and len(names) == 1 else pairs
+    if pairs.shape != (len(names), 2):
+        raise InputError(
+            f"`bounds` must hold a (lower, upper) pair for each of {len(names)} parameters."
+        )
+    low, high = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
+    for j, name in enumerate(names):
+        if (
+            not low[j] < high[j]
+            or (start[..., j] < low[j]).any()
+            or (start[..., j] > high[j]).any()
+        ):
+            raise InputError(f"The bounds of {name!r} must be ascending, and hold its start.")
+    shape = (1,) * (start.ndim - 1) + low.shape
+    return low.reshape(shape), high.reshape(shape)
+
+
+def moment_shape(
+    function: Callable[..., Any], p: int, data: Any, rank: int, role: str = "moments"
+) -> tuple[int, int]:
+    """The (n, q) of a function of `(theta, data)`, or an error that says how to mend it."""
+    if not callable(function):
+        raise InputError(f"`{role}` must be a function of (theta, data).")
+    member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), data)
+    try:
+        with jax.enable_x64():
+            found = jax.eval_shape(function, np.zeros(p), member)
+    except (
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
+        raise InputError(
+            f"`{role}` calls NumPy on a traced array: use jax.numpy in its place."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
+        raise InputError(
+            f"`{role}` uses a traced value in `if`, `float`, `math` or a boolean index: use "
+            "jax.numpy, with jnp.where for a choice."
+        ) from error
+    except InputError:
+        raise
+    except (TypeError, ValueError, KeyError, IndexError) as error:
+        raise InputError(
+            f"`{role}(theta, data)` failed for one data set, with {error!r}."
+        ) from error
+    shape = getattr(found, "shape", None)
+    if shape is None or len(shape) != 2 or found.dtype.kind != "f" or shape[0] <= shape[1]:
+        kind = f"a {type(found).__name__}" if shape is None else f"{found.dtype} of shape {shape}"
+        raise InputError(
+            f"`{role}` must return real numbers of shape (n, q), a row for each observation with "
+            f"n > q, but it returns {kind}. Do not average the rows; for one column, add an axis."
+        )
+    return shape

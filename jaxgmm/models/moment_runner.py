@@ -1,0 +1,159 @@
+"""Runs a kernel on a nonlinear model's data, and gives its hard members further attempts."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm import batching
+from jaxgmm import kernels as k
+from jaxgmm.kernels.gmm_fit import pilot
+from jaxgmm.kernels.objectives import Moments
+from jaxgmm.kernels.status import Status
+from jaxgmm.models.moment_inputs import InstrumentMoments
+from jaxgmm.models.reporting import report
+
+_QUICK_STEPS = 25
+_UNFINISHED = (Status.NOT_CONVERGED, Status.DIVERGED, Status.UNIDENTIFIED, Status.NO_WEIGHTS)
+
+
+class Problem(NamedTuple):
+    """One data set's problem, as a job sees it."""
+
+    moments: Moments
+    data: Any
+    start: Any
+    box: Any
+    cov: k.Covariance
+    weight: Any  # the default of the first step
+
+    def fit(self, estimator: Any, **options: Any) -> k.GmmFit:
+        """`gmm_fit` with the model's settings."""
+        options = {"weight": self.weight, "bounds": self.box} | options
+        return k.gmm_fit(self.moments, self.start, estimator, self.cov, **options)
+
+    def with_bandwidth(self, bandwidth: Any) -> k.Covariance:
+        """The covariance with the bandwidth that a fit chose."""
+        return replace(self.cov, bandwidth=bandwidth) if self.cov.kind == "hac" else self.cov
+
+    def near_solution(self) -> "Problem":
+        """The problem with a first-step estimate as its start, and its bandwidth chosen there."""
+        mask = jnp.ones(jax.eval_shape(self.moments, self.start).shape[1], bool)
+        first, cov = pilot(self.moments, self.start, self.cov, self.box, mask, 100)
+        return self._replace(start=first.theta, cov=cov)
+
+
+def _member(
+    arrays: Any, extra: Any, *, function: Any, job: Callable[..., Any], **static: Any
+) -> Any:
+    data, start, box, cov = arrays
+
+    def moments(theta: Any) -> Any:
+        return jnp.asarray(function(theta, data), theta.dtype)
+
+    weight = None
+    if isinstance(function, InstrumentMoments):
+        weight = function.first_weight(jax.eval_shape(moments, start).shape[1], data)
+    return job(Problem(moments, data, start, box, cov, weight), extra, **static)
+
+
+def _fit_job(problem: Problem, extra: dict[str, Any], *, estimator: str, **static: Any) -> k.GmmFit:
+    return problem.fit(estimator, **static | extra)
+
+
+def _rows_job(problem: Problem, _: None) -> Any:
+    return problem.moments(problem.start)
+
+
+@cache
+def _lbfgs() -> Any:
+    import optax  # slow to import, and seldom needed
+
+    return optax.lbfgs()
+
+
+@dataclass(frozen=True)
+class MomentRunner:
+    """A nonlinear model's checked inputs. Every array has the batch's axes in front."""
+
+    function: Callable[..., Any]
+    data: Any
+    start: np.ndarray
+    box: tuple[np.ndarray, np.ndarray]
+    cov: k.Covariance
+    batch: tuple[int, ...]
+    n: int
+    names: tuple[str, ...]
+    moment_names: tuple[str, ...]
+
+    def shared(self, value: Any) -> np.ndarray:
+        """An array that every member of the batch shares."""
+        return np.asarray(value)[(None,) * len(self.batch) + (...,)]
+
+    def attempt(
+        self, job: Callable[..., Any], extra: Any = None, only: Any = None, **static: Hashable
+    ) -> Any:
+        """`job(problem, extra, **static)` for each member, or for those in `only`."""
+        arrays = (self.data, self.start, self.box, self.cov)
+        return batching.run(
+            _member, (arrays, extra), self.batch, only, function=self.function, job=job, **static
+        )
+
+    def run(self, task: str, job: Callable[..., Any], extra: Any = None, **static: Hashable) -> Any:
+        """`attempt`, with an error or a warning if the result's `status` shows a failure."""
+        result = self.attempt(job, extra, **static)
+        self.report(task, result.status)
+        return result
+
+    def report(self, task: str, status: np.ndarray, detail: str = "") -> None:
+        """Raise for one data set, or warn for a batch. Moments that are not finite are named."""
+        if not self.batch and status != 0:
+            bad = np.argwhere(~np.isfinite(self.attempt(_rows_job)))
+            if bad.size:
+                status, (row, column) = np.int32(Status.NON_FINITE), bad[0]  # type: ignore[assignment]
+                detail = (
+                    f" at the start, in moment {self.moment_names[column]!r} of row {row}. "
+                    "Choose a start at which the moments are defined, and drop rows with missing data"
+                )
+            elif status == Status.NON_FINITE:
+                detail = " in the moments or their derivatives"
+        report(status, task, detail)
+
+    def fit(
+        self, estimator: str, extra: dict[str, Any], max_steps: int, optimizer: Any = None
+    ) -> Any:
+        """The `GmmFit` of each member, in up to three passes, so that no member holds up the rest.
+
+        All take a few steps from one start. Those that are unfinished, or so weakly identified that
+        other minima are likely, get several starts. What is still unconverged goes to L-BFGS.
+        """
+        updated, q = estimator in ("cue", "el", "et"), len(self.moment_names)
+        extra = {"mask": self.shared(np.ones(q, bool))} | extra
+        static: Any = {"estimator": estimator, "max_steps": max_steps, "optimizer": optimizer}
+        thorough = {} if "several_starts" in extra else {"several_starts": True}
+        if not thorough or optimizer is not None or (updated and not self.batch):
+            found = self.attempt(_fit_job, extra, **static, **thorough)
+        else:
+            found = self.attempt(
+                _fit_job, extra, **static | {"max_steps": min(max_steps, _QUICK_STEPS)}
+            )
+            weak = updated & (found.status == 0) & ~(found.margin > 10 + 2 * q)
+            if (again := np.asarray(np.isin(found.status, _UNFINISHED) | weak)).any():
+                batching.overwrite(
+                    found,
+                    again,
+                    self.attempt(_fit_job, extra, np.flatnonzero(again), **static, **thorough),
+                )
+        again = np.asarray(found.status == Status.NOT_CONVERGED)
+        if again.any() and optimizer is None and max_steps >= _QUICK_STEPS:
+            before, static["optimizer"] = found.steps.copy(), _lbfgs()
+            extra = {name: part for name, part in extra.items() if name != "several_starts"}
+            last = self.attempt(
+                _fit_job, extra | {"resume": found.last}, np.flatnonzero(again), **static
+            )
+            batching.overwrite(found, again, last._replace(steps=last.steps + before[again]))
+        return found

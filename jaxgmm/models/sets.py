@@ -1,0 +1,170 @@
+"""Confidence sets and regions. Every array has the batch axes in front."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.display import Result, Summary, summarise
+from jaxgmm.errors import InputError
+from jaxgmm.models.frames import failure_notes, frame
+from jaxgmm.models.inputs import as_floats, positions
+from jaxgmm.models.reporting import as_status
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConfidenceSet(Result):
+    """A confidence set for one coefficient."""
+
+    method: str
+    target: str
+    level: float
+    intervals: np.ndarray  # (..., pieces, 2) ascending; infinite ends for rays, NaN rows pad
+    status: Any
+    searched: np.ndarray | None = None  # (..., 2) the range of the search, if not the whole line
+
+    @property
+    def width(self) -> Any:
+        """The pieces' total length: 0 if empty, infinite if unbounded, NaN if failed."""
+        total = np.nansum(self.intervals[..., 1] - self.intervals[..., 0], axis=-1)
+        return np.where(np.asarray(self.status) == 0, total, np.nan)[()]
+
+    def contains(self, value: Any) -> Any:
+        """Whether `value`, which broadcasts against the batch, is in the set; False if failed."""
+        at = np.asarray(value)[..., None]
+        return ((self.intervals[..., 0] <= at) & (at <= self.intervals[..., 1])).any(axis=-1)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each data set and piece."""
+        lower, upper = np.moveaxis(self.intervals, -1, 0)
+        return frame(self.status, "piece", range(lower.shape[-1]), lower=lower, upper=upper)
+
+    @property
+    def empty(self) -> Any:
+        """Whether the test rejects every value; False if failed."""
+        return np.isnan(self.intervals).all(axis=(-2, -1)) & (np.asarray(self.status) == 0)
+
+    @property
+    def bounded(self) -> Any:
+        """Whether the set stays away from infinity; False if failed."""
+        return np.isfinite(self.width)
+
+    @property
+    def at_edge(self) -> Any:
+        """Whether the set reaches an edge of `searched`, beyond which it was not examined."""
+        if self.searched is None:
+            return np.zeros(np.shape(self.status), bool)[()]
+        return self.contains(self.searched[..., 0]) | self.contains(self.searched[..., 1])
+
+    def _text(self) -> str:
+        pieces = self.intervals[~np.isnan(self.intervals[:, 0])]
+        text = " U ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in pieces)
+        return text.replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty"
+
+    def _shapes(self) -> dict[str, float]:
+        """Each shape's share of a batch."""
+        whole = (self.intervals[..., 0, :] == [-np.inf, np.inf]).all(axis=-1)
+        split = (~np.isnan(self.intervals[..., 0])).sum(axis=-1) > 1
+        shapes = {
+            "empty": self.empty,
+            "one interval": self.bounded & ~split & ~self.empty,
+            "several intervals": self.bounded & split,
+            "unbounded, with gaps": np.isinf(self.width) & ~whole,
+            "the whole line": whole,
+        }
+        return {shape: flags.mean() for shape, flags in shapes.items()}
+
+    def summary(self) -> Summary:
+        title = f"{100 * self.level:g}% {self.method} confidence set for {self.target}"
+        if np.ndim(self.status):
+            table = pd.Series(self._shapes()).to_frame("share")
+            notes = [f"Median width: {pd.Series(self.width.ravel()).median():.4g}"]
+            if self.at_edge.any():
+                notes.append(f"{self.at_edge.sum()} sets reach the edge of the searched range.")
+            notes += failure_notes(self.status)
+            return summarise(f"{title}, over {self.status.size} data sets", table, notes)
+        notes = []
+        if self.searched is not None:
+            found = "the set reaches its edge" if self.at_edge else "no other values were examined"
+            notes = [f"Searched [{self.searched[0]:.4g}, {self.searched[1]:.4g}]: {found}."]
+        elif self.empty:
+            notes = ["Every value is rejected, which casts doubt on the instruments' validity."]
+        elif not self.bounded:
+            notes = [
+                "The set is unbounded: the instruments are too weak to confine the coefficient."
+            ]
+        return summarise(title, pd.DataFrame({"set": [self._text()]}), notes)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConfidenceRegion(Result):
+    """A joint confidence region for several coefficients."""
+
+    method: str
+    level: float
+    targets: tuple[str, ...]
+    _batch: tuple[int, ...]
+    _accepts: Callable[[np.ndarray], np.ndarray]  # from (..., m, targets) points to (..., m)
+    _project: Callable[[int], ConfidenceSet] | None
+
+    @cached_property
+    def projections(self) -> tuple[ConfidenceSet, ...]:
+        """The values that each coefficient takes in the region. They cover all at once."""
+        if self._project is None:
+            raise InputError(f"The {self.method} region has no projections: use `contains`.")
+        return tuple(map(self._project, range(len(self.targets))))
+
+    @property
+    def status(self) -> Any:
+        """That of the projections, if there are any."""
+        parts = [part.status for part in self.projections] if self._project else []
+        return as_status(np.max([np.zeros(self._batch, np.int32), *parts], axis=0))
+
+    @property
+    def empty(self) -> Any:
+        """Whether the test rejects every point; False if failed."""
+        return np.all([part.empty for part in self.projections], axis=0)
+
+    @property
+    def bounded(self) -> Any:
+        """Whether the region stays away from infinity; False if failed."""
+        return np.all([part.bounded for part in self.projections], axis=0)
+
+    def project(self, target: str | int) -> ConfidenceSet:
+        """The values that one coefficient takes in the region."""
+        return self.projections[positions("coefficient", [target], self.targets)[0]]
+
+    def contains(self, value: Any) -> Any:
+        """Whether points are in the region. The last axis of `value` runs over the coefficients.
+
+        The others broadcast against the batch, so a grid of points is fine for one data set.
+        """
+        points, batch, count = as_floats("value", value), self._batch, len(self.targets)
+        ends = zip(points.shape[-2::-1], batch[::-1], strict=False)
+        if points.shape[-1:] != (count,) or any(size not in (1, n) for size, n in ends):
+            raise InputError(f"`value` has shape {points.shape}; it must end in {(*batch, count)}.")
+        if not np.isfinite(points).all():
+            raise InputError("The points must be finite.")
+        shape = np.broadcast_shapes(points.shape[:-1], batch)
+        points = np.broadcast_to(points, (*shape, count)).reshape(-1, *batch, count)
+        return np.moveaxis(self._accepts(np.moveaxis(points, 0, -2)), -1, 0).reshape(shape)[()]
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each coefficient, data set and piece of a projection."""
+        return pd.concat(
+            {part.target: part.to_frame() for part in self.projections}, names=["target"]
+        )
+
+    def summary(self) -> Summary:
+        title = f"{100 * self.level:g}% joint {self.method} confidence region, by its projections"
+        if self._project is None:
+            table = pd.DataFrame({"coefficient": self.targets})
+            return summarise(title.split(",")[0], table, ["Examine it with `contains`."])
+        if np.ndim(self.status):
+            shares = pd.DataFrame({part.target: part._shapes() for part in self.projections})
+            return summarise(title, shares, failure_notes(self.status))
+        texts = {part.target: part._text() for part in self.projections}
+        return summarise(title, pd.Series(texts).to_frame("set"))
