@@ -16,6 +16,8 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxgmm.captured import captured
+
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
@@ -149,7 +151,7 @@ def run(
     rank, count = len(batch), math.prod(batch) if only is None else len(only)
     varies = tuple(math.prod(leaf.shape[:rank]) > 1 for leaf in leaves)
     kinds = tuple((leaf.shape[rank:], leaf.dtype) for leaf in leaves)
-    job = (function, tuple(static.items()), structure)
+    job = (function, tuple(static.items()), structure, captured([function, static]))
     if not any(varies):
         with jax.enable_x64():
             result = _single(job)(*(leaf.reshape(leaf.shape[rank:]) for leaf in leaves))
@@ -160,7 +162,7 @@ def run(
 
     # Sizes are rounded up to a power of two, so that similar batches share a compilation.
     # That for some members does not depend on their number, which differs from call to call.
-    size = min(1 << (math.prod(batch) - 1).bit_length(), 2**13 if only is None else 32)
+    size = min(1 << (math.prod(batch) - 1).bit_length(), 2**13 if only is None else 64)
     compiled = _batched(job, kinds, varies, size)
     shared = [a.reshape(a.shape[rank:]) for a, v in zip(leaves, varies, strict=True) if not v]
     members = [a for a, v in zip(leaves, varies, strict=True) if v]
@@ -193,7 +195,7 @@ def overwrite(outputs: Any, where: np.ndarray, parts: Any) -> None:
 
 
 def _apply(job: tuple[Any, ...], *leaves: Any) -> Any:
-    function, static, structure = job
+    function, static, structure, _ = job
     return function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
 

@@ -5,7 +5,17 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["errors", "display", "kernels", "batching", "models", "simulation", "studies", "cli"]
+LAYERS = [
+    "errors",
+    "display",
+    "kernels",
+    "captured",
+    "batching",
+    "models",
+    "simulation",
+    "studies",
+    "cli",
+]
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
 
 

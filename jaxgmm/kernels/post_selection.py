@@ -6,6 +6,7 @@ batch saves time by passing (d, J) standard normals as `draws`. Levels and count
 numbers, and `target` picks one of several targets.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -29,6 +30,7 @@ from jaxgmm.kernels.wald import Intervals
 _LEAST_TAIL = 5  # draws beyond each end
 _UNROLLED = 16  # candidates
 _BLOCK = 2**17  # draws at a time, over values of tau
+_MAX_ELEMENTS = 2**28
 _MAX_ROUNDS = 50
 _SECTIONS = 8
 
@@ -87,11 +89,17 @@ def _skipped(draws: int, alpha: float, shortest: bool) -> int:
 
 def _normals(rule: Rule, key: Array, draws: int | Array) -> Array:
     omega = rule.focus.omega
-    return (
-        jax.random.normal(key, (len(omega), draws), omega.dtype)
-        if isinstance(draws, int)
-        else draws
-    )
+    if isinstance(draws, int):
+        draws = jax.random.normal(key, (len(omega), draws), omega.dtype)
+    if (size := math.prod(rule.forms.shape[:2]) * draws.shape[1]) > _MAX_ELEMENTS:
+        raise InputError(
+            f"This simulation needs {size / 2**27:.0f} GB: use fewer draws or candidates."
+        )
+    return draws
+
+
+def _fuses(rule: Rule) -> bool:
+    return rule.weigh is None and len(rule.forms) <= _UNROLLED
 
 
 def _sampler(rule: Rule, normals: Array, target: int) -> Sampler:
@@ -107,7 +115,7 @@ def _sampler(rule: Rule, normals: Array, target: int) -> Sampler:
         return error + mm(bias, tau), rule.score(jnp.asarray(square), constants)
 
     parts = (errors, noise, *shifts, rule.constants)
-    if rule.weigh is not None or len(errors) > _UNROLLED:
+    if not _fuses(rule):
 
         def weighted(tau: Array) -> Array:
             values, scores = jax.vmap(partial(one, tau))(parts)
@@ -183,16 +191,15 @@ def one_step_interval(
     )
 
 
-def _over(function: Callable[[Array], Array], points: Array, draws: int) -> Array:
-    size = max(min(_BLOCK // draws, len(points)), 1)
+def _over(function: Callable[[Array], Array], points: Array, size: int) -> Array:
+    """`function` at each point, in blocks. `size` is how many elements one point needs."""
+    size = max(min(_BLOCK // size, len(points)), 1)
     padded = jnp.pad(points, ((0, -len(points) % size), (0, 0)))
     found = jax.lax.map(jax.vmap(function), padded.reshape(-1, size, points.shape[1]))
     return found.reshape(-1, *found.shape[2:])[: len(points)]
 
 
-def _extreme_points(
-    sample: Sampler, points: Array, draws: int, skipped: int
-) -> tuple[Array, Array]:
+def _extreme_points(sample: Sampler, points: Array, size: int, skipped: int) -> tuple[Array, Array]:
     """The two points with the lowest and the highest quantile, and those quantiles.
 
     A point beats the best so far only if more of its draws lie beyond that quantile. So a few
@@ -210,7 +217,7 @@ def _extreme_points(
             found = sample(point)
             return count(found < ends[0], found > ends[1])
 
-        counts = _over(beyond, points, draws)
+        counts = _over(beyond, points, size)
         best = counts.argmax(axis=0).astype(index.dtype)
         better = (counts.max(axis=0) > skipped) & (best != index)
         return jnp.where(better, best, index), ends, better.any(), rounds + 1
@@ -250,8 +257,8 @@ def two_step_interval(
         )
 
     normals = _normals(rule, key, draws)
-    draws, at_tau = normals.shape[1], _sampler(rule, normals, target)
-    skipped = _skipped(draws, alpha, shortest)
+    skipped, at_tau = _skipped(normals.shape[1], alpha, shortest), _sampler(rule, normals, target)
+    size = normals.shape[1] * (1 if _fuses(rule) else len(rule.forms))
     search = points is None and focus.tau.size > 1
     if points is None:
         points = ball.spread(mm(focus.fitted.influence[:, target], focus.embed, axes.T))
@@ -263,20 +270,20 @@ def two_step_interval(
     if shortest:
 
         def reach(points: Array) -> Array:
-            return _over(lambda at: shortest_span(sample(at), skipped), points, draws) * jnp.array(
+            return _over(lambda at: shortest_span(sample(at), skipped), points, size) * jnp.array(
                 [-1, 1]
             )
 
         points = ball.climb(reach, points) if search else points
         best = points[reach(points).argmax(axis=0)]
     else:
-        best, ends = _extreme_points(sample, points, draws, skipped)
+        best, ends = _extreme_points(sample, points, size, skipped)
         if search:  # counts beyond the ends so far, each along a ramp so that there are no ties
 
             def beyond(point: Array) -> Array:
                 excess = jnp.stack([ends[0] - sample(point), sample(point) - ends[1]])
                 return jnp.clip(20 * excess / (ends[1] - ends[0]), -1, 1).sum(axis=1)
 
-            found = ball.climb(lambda points: _over(beyond, points, draws), points)
-            best = _extreme_points(sample, jnp.concatenate([best, found]), draws, skipped)[0]
+            found = ball.climb(lambda points: _over(beyond, points, size), points)
+            best = _extreme_points(sample, jnp.concatenate([best, found]), size, skipped)[0]
     return _bounds(rule, target, *_ends(sample, best, skipped, shortest))

@@ -96,10 +96,11 @@ def _j_rule(focus: Focus, score: Score) -> Rule:
     masks, j = focus.fitted.masks, focus.fitted.j
     surplus = masks.sum(axis=1, dtype=j.dtype) - focus.jacobian.shape[1]
     barred = jnp.where((j < jnp.inf) & (focus.variance < jnp.inf), 0, jnp.inf)
+    forms = jnp.where(surplus[:, None, None] > 0, jax.vmap(focus.overidentifying)(masks), 0)
     return Rule(
         focus,
         j,
-        jax.vmap(focus.overidentifying)(masks),
+        forms,
         lambda j, c: score(j, c[0]) + c[1],
         (surplus, barred),
     )
@@ -127,7 +128,8 @@ def hausman_rule(focus: Focus, level: ArrayLike = 0.95) -> Rule:
     offsets = jnp.where(focus.variance < jnp.inf, offsets, jnp.inf)
     squares = last * jnp.sum(mm(factor.whitener, focus.tau) ** 2)
     forms = last[:, None, None] * mm(factor.whitener, focus.psi)
-    cut = (index[-1], jnp.sqrt(critical)) if _is_pair(focus) else None
+    reach = jnp.where(offsets[-1] < jnp.inf, jnp.sqrt(critical + offsets[0]), 0)
+    cut = (index[-1], reach) if _is_pair(focus) else None
     return Rule(focus, squares, forms, jnp.add, offsets, cut=cut)
 
 
@@ -147,14 +149,20 @@ def exponential_average(rule: Rule, kappa: ArrayLike = 1.0) -> Rule:
 
 
 def min_amse_average(focus: Focus) -> Rule:
-    """The average of two candidates, the valid one first, with the least AMSE (eq. 13)."""
+    """The average of two candidates, the valid one first, with the least AMSE.
+
+    If the second is efficient, as under homoskedasticity, this is equation 13.
+    """
     if focus.fitted.j.size != 2:
         raise InputError("The minimum-AMSE average needs exactly two candidates.")
-    variance = focus.variance
-    gain = jnp.maximum(variance[0] - variance[1], 0)
+    valid, other = (mm(focus.risk, rows) for rows in focus.fitted.influence)
+    weighted = mm(valid - other, focus.omega)
+    gain, spread = jnp.sum(weighted * valid), jnp.sum(weighted * (valid - other))
 
     def weigh(values: Array) -> Array:
-        share = jnp.where(gain > 0, gain / (gain + values[1] - variance[1]), 0)
+        share = jnp.where(
+            gain > 0, jnp.minimum(gain / (spread + values[1] - focus.variance[1]), 1), 0
+        )
         return jnp.stack([1 - share, share])
 
     return average(fmsc(focus, positive_part=True), weigh)

@@ -72,7 +72,7 @@ def sensitivity(focus: Focus, bounds: Array, level: ArrayLike = 0.95) -> Sensiti
     """
     if len(focus.risk) > 1:
         raise InputError("The sensitivity analysis takes one target.")
-    mask = focus.fitted.masks.any(axis=0)
+    mask = (focus.jacobian != 0).any(axis=1)  # the others are absent, or belong to controls
     whitener, df = (
         focus.overidentifying(mask),
         mask.sum(dtype=bounds.dtype) - focus.jacobian.shape[1],

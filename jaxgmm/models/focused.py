@@ -194,7 +194,7 @@ class Focused(Result):
 
     @property
     def tau(self) -> np.ndarray:
-        """(..., s) root n times the mean of each suspect moment, at the valid estimate."""
+        """(..., s) root n times the mean of each suspect moment, in the order named."""
         return self._outcome["tau"]
 
     @cached_property
@@ -308,7 +308,7 @@ class Focused(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each data set and candidate."""
-        names = ["estimate"] if len(self.targets) == 1 else self.targets
+        names = ["estimate"] if len(self.targets) == 1 else [f"estimate[{t}]" for t in self.targets]
         estimates = dict(zip(names, np.moveaxis(self._outcome["estimates"], -1, 0), strict=True))
         parts = {"squared_bias": self.squared_bias, "variance": self.variance, "value": self.values}
         return frame(

@@ -38,8 +38,8 @@ class GMM:
         bounds: a (lower, upper) pair for each parameter, or a dict of them. None is no bound.
         clusters, lags, kernel, bandwidth, centered: as in `IV`.
 
-    Compilations are kept for each function object, so define `moments` once, and let all that
-    varies enter through `data`.
+    A compilation is kept for each function and the values that it captures. To reuse it, define
+    `moments` once, and let all that varies enter through `data`.
     """
 
     def __init__(

@@ -1,5 +1,6 @@
 """From what a user passes to float64 arrays with aligned batch axes and names."""
 
+import contextlib
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -147,11 +148,22 @@ def named(role: str, names: Any, stem: str, count: int) -> tuple[str, ...]:
     return found
 
 
+def check_indexing(function: Callable[..., Any], count: int, *rest: Any) -> None:
+    """Raise `IndexError` if `function` indexes past `count` parameters, which JAX lets pass."""
+    with (
+        jax.enable_x64(),
+        np.errstate(all="ignore"),
+        contextlib.suppress(AttributeError, TypeError),
+    ):
+        jax.eval_shape(lambda *others: function(np.ones(count), *others), *rest)
+
+
 def function_names(function: Callable[[Any], Any], count: int) -> tuple[str, ...]:
     """A name for each output of a function of `count` parameters, after a check that it is one."""
     try:
         with jax.enable_x64():
             size = jax.eval_shape(lambda at: jax.numpy.asarray(function(at)), np.zeros(count)).size
+        check_indexing(function, count)
     except (TypeError, IndexError) as error:
         raise InputError(
             f"The target must be a function from the {count} parameters to a number or an array, "

@@ -259,9 +259,9 @@ class IV:
     ) -> Sensitivity:
         """The range of each candidate's AMSE, for when no valid baseline identifies the model.
 
-        `bound` limits the size of each suspect instrument's correlation with the error: one number,
-        or one for each in the instruments' order. Biases that a J test of size 1 - level rejects
-        are left out. The other arguments are those of `fmsc`.
+        `bound` limits the size of each suspect instrument's correlation with the error, net of the
+        controls: one number, or one for each as they were named. Biases that a J test of
+        size 1 - level rejects are left out. The other arguments are those of `fmsc`.
         """
         inputs.check_level(level)
         return self._focus_request(suspect, target, candidates).sensitivity(bound, level)

@@ -86,10 +86,21 @@ class FocusRequest(NamedTuple):
         place = {j: j for j in range(q)} | {q + j: q + i for i, j in enumerate(own)}
         blocks = {name: tuple(place[j] for j in block) for name, block in blocks.items()}
         found = suspects(blocks, candidates, "instrument", runner.z_names)
-        columns = np.argsort(~found.baseline, kind="stable")
+        columns = np.array([*np.flatnonzero(found.baseline), *found.suspect])
         masks = found.masks[:, columns].reshape((1,) * len(runner.batch) + found.masks.shape)
         static = {"suspect": tuple(range(found.baseline.sum(), len(columns))), "target": target}
         return cls(runner.reordered(columns), found, masks, targets, static)
+
+    def _run(self, task: str, job: Callable[..., _Found], extra: Any, **static: Any) -> _Found:
+        runner, target = self.runner, self.static["target"]
+        found, checks = runner.run(task, job, extra, **self.static, **static)
+        for j, name in enumerate(runner.control_names):
+            involved = callable(target) or len(runner.x_names) + j in target
+            if involved and checks.dropped[..., j].all():
+                raise InputError(
+                    f"The control {name!r} has no coefficient: leave it out for this target."
+                )
+        return found
 
     def fmsc(self, positive_part: bool, weight: Any, small_sample: bool) -> Focused:
         """Fit every candidate, and choose by the FMSC."""
@@ -100,9 +111,7 @@ class FocusRequest(NamedTuple):
             matrix = risk_weight(weight, len(self.targets))
             extra["weight"] = matrix.reshape((1,) * len(runner.batch) + matrix.shape)
         task = f"compute the FMSC from the baseline ({baseline})"
-        (focus, (found, (scale, df)), _), _ = runner.run(
-            task, _fmsc_job, extra, recipe=recipe, **self.static
-        )
+        focus, (found, (scale, df)), _ = self._run(task, _fmsc_job, extra, recipe=recipe)
 
         def critical(level: float) -> Any:
             upper = (1 + level) / 2
@@ -122,7 +131,7 @@ class FocusRequest(NamedTuple):
             raise InputError(f"`bound` must be a correlation from 0 to 1, or {count} of them.")
         bounds = np.broadcast_to(bounds, (1,) * rank + (count,))
         extra = (self.masks, bounds, np.full((1,) * rank, float(level)))
-        result, _ = self.runner.run("bound the AMSE", _sensitivity_job, extra, **self.static)
+        result = self._run("bound the AMSE", _sensitivity_job, extra)
         estimates, (least, greatest, status) = result.parts
         labels, masks = self.suspects.labels, self.suspects.masks
         return Sensitivity(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -10,10 +11,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxgmm.captured import captured
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.covariance import moment_rows
 from jaxgmm.kernels.linalg import cholesky
-from jaxgmm.models.inputs import as_floats, check_indexes, named
+from jaxgmm.models.inputs import as_floats, check_indexes, check_indexing, named
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,14 @@ def box(bounds: Any, names: tuple[str, ...], start: np.ndarray) -> tuple[np.ndar
     return low.reshape(shape), high.reshape(shape)
 
 
+@lru_cache(maxsize=256)
+def _output(function: Callable[..., Any], p: int, leaves: Any, structure: Any, _: Any) -> Any:
+    member = jax.tree.unflatten(structure, leaves)
+    found = jax.eval_shape(lambda *both: function(*both), np.zeros(p), member)
+    check_indexing(function, p, member)
+    return found
+
+
 def moment_shape(
     function: Callable[..., Any], p: int, data: Any, rank: int, role: str = "moments"
 ) -> tuple[int, int]:
@@ -147,7 +157,8 @@ def moment_shape(
     member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), data)
     try:
         with jax.enable_x64():
-            found = jax.eval_shape(function, np.zeros(p), member)
+            leaves, structure = jax.tree.flatten(member)
+            found = _output(function, p, tuple(leaves), structure, captured(function))
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.TracerIntegerConversionError,

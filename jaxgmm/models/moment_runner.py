@@ -117,7 +117,7 @@ class MomentRunner:
                 status, (row, column) = np.int32(Status.NON_FINITE), bad[0]  # type: ignore[assignment]
                 detail = (
                     f" at the start, in moment {self.moment_names[column]!r} of row {row}. "
-                    "Choose a start at which the moments are defined, and drop rows with missing data"
+                    "Choose a start where the moments are defined, and drop rows with missing data"
                 )
             elif status == Status.NON_FINITE:
                 detail = " in the moments or their derivatives"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxgmm.errors import InputError
 from jaxgmm.models.inputs import as_floats, function_names, positions
@@ -17,7 +18,7 @@ class Suspects:
     """The suspect moments, and the candidate sets that use some of them."""
 
     names: tuple[str, ...]  # of all q moments
-    suspect: tuple[int, ...]  # ascending
+    suspect: tuple[int, ...]  # in the order in which they were named
     masks: np.ndarray  # (m, q) bool
     labels: tuple[str, ...]
 
@@ -63,9 +64,13 @@ def as_blocks(suspect: Any, role: str, names: tuple[str, ...]) -> dict[str, tupl
 def suspects(suspect: Any, candidates: Any, role: str, names: tuple[str, ...]) -> Suspects:
     """The baseline with each union of the suspect blocks, or with each of a list of sets."""
     blocks, index = as_blocks(suspect, role, names), np.arange(len(names))
-    found = tuple(sorted(j for block in blocks.values() for j in block))
+    found = tuple(j for block in blocks.values() for j in block)
     baseline = ~np.isin(index, found)
-    if isinstance(candidates, str):
+    if isinstance(candidates, pd.DataFrame):
+        candidates = candidates.to_numpy(bool)[
+            :, np.argsort(positions(role, list(candidates), names))
+        ]
+    if isinstance(candidates, str | Mapping) or not isinstance(candidates, Iterable):
         if candidates != "all":
             raise InputError(
                 '`candidates` must be "all", a list of lists of names, or a boolean matrix.'

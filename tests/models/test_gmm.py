@@ -93,18 +93,28 @@ def test_an_exponential_model_on_real_data_matches_statsmodels(card):
     def moments(theta, data):
         return data[2] * (data[0] * jnp.exp(-data[1] @ theta) - 1)[:, None]
 
-    fit = jg.GMM(moments, (y, x, z), [0, 0.1, 0]).fit("iterated")
+    # Uncentred, because statsmodels would subtract one mean from all the moments.
+    fit = jg.GMM(moments, (y, x, z), [0, 0.1, 0], centered=False).fit("iterated")
     settings = {
         "optim_method": "nm",
         "optim_args": {"xtol": 1e-11, "ftol": 1e-18, "disp": 0, "maxiter": 5000, "maxfun": 5000},
     }
     theirs = Peer(y, x, z).fit(
-        fit.params * 1.05, maxiter=8, inv_weights=z.T @ z / len(y), **settings
+        fit.params * 1.05,
+        maxiter=8,
+        inv_weights=z.T @ z / len(y),
+        wargs={"centered": False},
+        **settings,
     )
     np.testing.assert_allclose([fit.params, fit.std_errors], [theirs.params, theirs.bse], 1e-5)
     assert fit.j_test.statistic == pytest.approx(theirs.jtest()[0], 1e-5)
-    effect = fit.transform(lambda theta: jnp.exp(theta[1]), "factor")
-    assert effect.std_errors[0] == pytest.approx(np.exp(fit.params[1]) * fit.std_errors[1])
+
+    def factor(theta):
+        return jnp.exp(years * theta[1])
+
+    for years in (1, 4):  # the same function, which captures a new value
+        slope = years * np.exp(years * fit.params[1])
+        assert fit.transform(factor).std_errors[0] == pytest.approx(slope * fit.std_errors[1])
 
 
 @pytest.mark.parametrize("kind", ["el", "et"])
@@ -196,6 +206,7 @@ def test_failures_say_what_is_wrong(euler):
         (lambda t, d: d["instruments"] * (1 if t[0] > 0 else 2), "jnp.where"),
         (lambda t, d: EULER.moments(t, d).mean(0), r"shape \(n, q\).*shape \(4,\)"),
         (lambda t, d: EULER.moments(t, d)[:, :1], "1 moments for 2 parameters"),
+        (lambda t, d: d["instruments"] * t[2], "IndexError"),
         (lambda t, d: d["price"], "KeyError"),
     ]:
         with pytest.raises(jg.InputError, match=message):
