@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from timing import describe_machine, race, timed
+from timing import describe_machine, race, timed, verdict
 
 from jaxgmm import batching
 from jaxgmm import kernels as k
@@ -58,8 +58,8 @@ def time_malaria(path):
     choice = model.fmsc(malaria.BLOCKS, "malfal")
     first, *rest = (timed(choice.interval)[0] for _ in range(6))
     seconds = np.median(rest)
-    verdict = f"target 2: {'met' if seconds < 2 else 'MISSED'}"
-    print(f"Malaria, two-step: {seconds:.2f} s ({verdict}); compilation {first - seconds:.1f} s")
+    print(f"Malaria, two-step: {seconds:.2f} s (target 2: {verdict(seconds < 2)})")
+    print(f"  compilation {first - seconds:.1f} s")
 
 
 def main():

@@ -5,6 +5,7 @@ import platform
 import time
 from importlib.metadata import version
 
+import jax
 import numpy as np
 
 ROUNDS = 7
@@ -12,8 +13,13 @@ ROUNDS = 7
 
 def describe_machine(*packages):
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", *packages))
-    python = platform.python_version()
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {python}, {versions}", flush=True)
+    devices = ", ".join(sorted({device.device_kind for device in jax.local_devices()}))
+    print(f"{platform.machine()}, {os.cpu_count()} cores, devices: {devices}")
+    print(f"Python {platform.python_version()}, {versions}", flush=True)
+
+
+def verdict(met):
+    return "met" if met else "MISSED"
 
 
 def timed(function, *data):
@@ -38,6 +44,5 @@ def race(title, ours, data, rivals, check=None):
     own, *others = np.median(times, axis=0)
     print(f"{title}: {own * 1e6:.2f} µs a data set; compilation {first - own * len(answer):.1f} s")
     for (function, _, target), other in zip(rivals, others, strict=True):
-        verdict = "met" if other / own >= target else "MISSED"
-        ratio = f"{other / own:,.2f} times (target {target:,}: {verdict})"
+        ratio = f"{other / own:,.2f} times (target {target:,}: {verdict(other / own >= target)})"
         print(f"  {function.__name__}: {other * 1e6:,.2f} µs, {ratio}")

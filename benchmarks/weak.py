@@ -8,7 +8,7 @@ import numpy as np
 from ivmodels import tests as peer
 from ivmodels.confidence_set import ConfidenceSet
 from linear import draw
-from timing import describe_machine, race, timed
+from timing import describe_machine, race, timed, verdict
 
 import jaxgmm as jg
 
@@ -50,7 +50,7 @@ def main():
         race(f"{method.upper()} set", partial(ours, method), data, [rival], same_ends)
     command = [sys.executable, "-m", "jaxgmm", "reproduce", "his2008"]
     seconds, _ = timed(lambda: subprocess.run(command, check=True, capture_output=True))
-    print(f"All of his2008: {seconds:.0f} s (target 60: {'met' if seconds < 60 else 'MISSED'})")
+    print(f"All of his2008: {seconds:.0f} s (target 60: {verdict(seconds < 60)})")
 
 
 if __name__ == "__main__":

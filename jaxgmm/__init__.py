@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxgmm.errors import EstimationError, InputError, JaxgmmError, JaxgmmWarning
+from jaxgmm.errors import CheckpointError, EstimationError, InputError, JaxgmmError, JaxgmmWarning
 
 if TYPE_CHECKING:
     from jaxgmm import kernels
@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from jaxgmm.models.iv import IV
     from jaxgmm.models.moment_inputs import instrument_moments
     from jaxgmm.simulation import designs
+    from jaxgmm.simulation.result import load
     from jaxgmm.simulation.sweep import sweep
 
 __all__ = [
     "GMM",
     "IV",
+    "CheckpointError",
     "EstimationError",
     "InputError",
     "JaxgmmError",
@@ -25,6 +27,7 @@ __all__ = [
     "designs",
     "instrument_moments",
     "kernels",
+    "load",
     "sweep",
 ]
 
@@ -35,6 +38,7 @@ _MEMBERS = {
     "instrument_moments": "jaxgmm.models.moment_inputs",
     "IV": "jaxgmm.models.iv",
     "Status": "jaxgmm.kernels.status",
+    "load": "jaxgmm.simulation.result",
     "sweep": "jaxgmm.simulation.sweep",
 }
 

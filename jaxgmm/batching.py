@@ -1,16 +1,20 @@
-"""The one place that knows about jit, vmap, chunks, threads and precision.
+"""The one place that knows about jit, vmap, chunks, threads, devices and precision.
 
 A batch is cut into chunks, which host threads hand to XLA. Inside a chunk a loop walks over
 blocks that fit the cache, and each block is one `vmap`.
 """
 
+import hashlib
+import itertools
 import math
 import os
-from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from collections import OrderedDict, deque
+from collections.abc import Callable, Generator, Hashable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,25 +23,32 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxgmm.captured import captured
 
 Item = TypeVar("Item")
-Output = TypeVar("Output")
 
-_BLOCK_BYTES = 2**18  # the largest array of a block, sized for a core's own cache
-_MAX_BLOCK = 256
+Precision = Literal["float64", "float32"]
+
+# The largest array of a block, and the most members in it. On a CPU they fit a core's own cache.
+# Elsewhere they are meant to fill the device, and have not been tuned.
+_BLOCK_LIMITS = {"cpu": (2**18, 256), "other": (2**28, 2**16)}
 _BLOCKS_PER_CHUNK = 32
 _ALIGNMENT = 64  # bytes
+_KEPT_PROGRAMS = 64
+_programs: OrderedDict[Any, Any] = OrderedDict()
+_compiling = threading.Lock()
+# Batched LAPACK calls wait on XLA's own thread pool, and deadlock if two of them fill it.
+_lapack = threading.Lock()
 
 
 class Plan(NamedTuple):
-    """A function of one member, compiled for chunks of a fixed size."""
+    """A function of one member, compiled for chunks of up to a fixed size."""
 
-    call: Callable[..., Any]  # (members, shared, start=0) -> outputs of the chunk from `start`
+    call: Callable[..., Any]  # (members, shared, start, count) -> outputs of those members
     chunk: int
-    threads: int
 
 
-def cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def threads() -> int:
+    """Enough threads for every core that this process may use, and for every device."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(cores or 1, jax.local_device_count())
 
 
 def _largest_array(jaxpr: Jaxpr) -> int:
@@ -46,24 +57,36 @@ def _largest_array(jaxpr: Jaxpr) -> int:
     return max(sizes, default=1)
 
 
-def _buffer_length(like: Any, shape: tuple[int, ...], members: int) -> int:
-    return members * math.prod(shape) + _ALIGNMENT // like.dtype.itemsize
+def _buffer_length(dtype: Any, shape: tuple[int, ...], members: int) -> int:
+    return members * math.prod(shape) + _ALIGNMENT // dtype.itemsize
 
 
-def _window(array: np.ndarray, start: int, size: int) -> tuple[np.ndarray, int]:
+def _window(array: np.ndarray, start: int, size: int, dtype: Any) -> tuple[np.ndarray, int]:
     """A flat buffer that holds `size` members from `start`, and their offset in it.
 
     XLA copies an input unless it is aligned, and NumPy's arrays rarely are. So where the array
     has room, the buffer is a view that begins a few elements early.
     """
-    length = _buffer_length(array, array.shape[1:], size)
-    if array.flags.c_contiguous:
+    length = _buffer_length(dtype, array.shape[1:], size)
+    if array.flags.c_contiguous and array.dtype == dtype:
         flat, first = array.reshape(-1), start * math.prod(array.shape[1:])
         offset = (flat.ctypes.data + first * flat.itemsize) % _ALIGNMENT // flat.itemsize
         if 0 <= first - offset <= flat.size - length:
             return flat[first - offset : first - offset + length], offset
     part = array[start : start + size].reshape(-1)
-    return np.concatenate([part, np.zeros(length - part.size, array.dtype)]), 0
+    return np.concatenate([part, np.zeros(length - part.size, dtype)], dtype=dtype), 0
+
+
+def _compiled(lowered: Any, text: str, device: Any) -> Any:
+    """The executable. A program that was compiled lately, under whatever name, is not again."""
+    if "callback" in text or getattr(jax.config, "jax_use_simplified_jaxpr_constants", False):
+        return lowered.compile()  # its text is not all there is to it
+    key = (hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree, device)
+    with _compiling:
+        _programs[key] = found = _programs.pop(key, None) or lowered.compile()
+        if len(_programs) > _KEPT_PROGRAMS:
+            _programs.popitem(last=False)
+    return found
 
 
 def plan(
@@ -72,66 +95,90 @@ def plan(
     shared: Any,
     count: int,
     chunk: int | None = None,
+    dtype: Precision = "float64",
 ) -> Plan:
-    """Compile `function(member, shared)` in float64 for a batch of `count` members.
+    """Compile `function(member, shared)` for a batch of `count` members, on every local device.
 
     `member` and `shared` are pytrees that show the shapes and dtypes of one call's arguments.
     """
-    with jax.enable_x64():
+    x64, devices = dtype == "float64", jax.local_devices()
+    with jax.enable_x64(x64):
+        leaves, structure = jax.tree.flatten(member)
+        kinds = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves]
         one = jax.jit(function)
-        fits = _BLOCK_BYTES // max(_largest_array(one.trace(member, shared).jaxpr.jaxpr), 1)
-        block = min(max(fits, 1), _MAX_BLOCK)
+        traced = one.trace(member, shared)
+        room, most = _BLOCK_LIMITS["cpu" if devices[0].platform == "cpu" else "other"]
+        block = min(max(room // _largest_array(traced.jaxpr.jaxpr), 1), most)
         wanted = min(count, chunk or block * _BLOCKS_PER_CHUNK)
         blocks = -(-wanted // block)
         block = -(-wanted // blocks)
         size = blocks * block
 
-        leaves, structure = jax.tree.flatten(member)
-
-        def over_chunk(buffers: list[Any], offsets: Any, shared: Any) -> Any:
-            def over_block(b: Any) -> Any:
+        def over_chunk(buffers: list[Any], offsets: Any, needed: Any, shared: Any) -> Any:
+            def over_block(b: Any, outputs: Any) -> Any:
                 parts = []
                 for leaf, buffer, offset in zip(leaves, buffers, offsets, strict=True):
                     length = block * math.prod(leaf.shape)
                     part = jax.lax.dynamic_slice_in_dim(buffer, offset + b * length, length)
                     parts.append(part.reshape(block, *leaf.shape))
-                return jax.vmap(one, (0, None))(jax.tree.unflatten(structure, parts), shared)
+                found = jax.vmap(one, (0, None))(jax.tree.unflatten(structure, parts), shared)
+                return jax.tree.map(
+                    lambda whole, own: jax.lax.dynamic_update_slice_in_dim(
+                        whole, own, b * block, 0
+                    ),
+                    outputs,
+                    found,
+                )
 
-            outputs = jax.lax.map(over_block, np.arange(blocks))
-            return jax.tree.map(lambda a: a.reshape(size, *a.shape[2:]), outputs)
+            empty = jax.tree.map(
+                lambda a: jax.numpy.zeros((size, *a.shape), a.dtype), traced.out_info
+            )
+            return jax.lax.fori_loop(0, needed, over_block, empty)
 
         shapes = [
-            jax.ShapeDtypeStruct((_buffer_length(a, a.shape, size),), a.dtype) for a in leaves
+            jax.ShapeDtypeStruct((_buffer_length(k, a.shape, size),), k)
+            for a, k in zip(leaves, kinds, strict=True)
         ]
-        lowered = jax.jit(over_chunk).lower(shapes, np.zeros(len(leaves), np.int64), shared)
-        compiled = lowered.compile()
-    # Batched LAPACK calls wait on XLA's own thread pool, and deadlock if two of them fill it.
-    threads = 1 if "lapack_" in lowered.as_text() else cores()
+        index = np.int64 if x64 else np.int32
+        programs = []
+        for device in devices:
+            placed = jax.jit(over_chunk, out_shardings=jax.sharding.SingleDeviceSharding(device))
+            lowered = placed.lower(shapes, np.zeros(len(leaves), index), index(0), shared)
+            text = lowered.as_text()
+            programs.append(_compiled(lowered, text, device))
+    turns, guard = itertools.cycle(programs), _lapack if "lapack_" in text else nullcontext()
 
-    def call(members: Any, shared: Any, start: int = 0) -> Any:
-        windows = [_window(np.asarray(a), start, size) for a in jax.tree.leaves(members)]
-        buffers, offsets = [w[0] for w in windows], np.array([w[1] for w in windows], np.int64)
-        with jax.enable_x64():  # thread-local, so each worker enters it for itself
-            return jax.tree.map(np.asarray, compiled(buffers, offsets, shared))
+    def call(members: Any, shared: Any, start: int, count: int) -> Any:
+        pairs = zip(jax.tree.leaves(members), kinds, strict=True)
+        windows = [_window(np.asarray(a), start, size, kind) for a, kind in pairs]
+        buffers, offsets = [w[0] for w in windows], np.array([w[1] for w in windows], index)
+        with jax.enable_x64(x64), guard:  # the precision is thread-local, so each worker sets it
+            outputs = next(turns)(buffers, offsets, index(-(-count // block)), shared)
+            return jax.tree.map(lambda a: np.asarray(a)[:count], outputs)
 
-    return Plan(call, size, threads)
+    return Plan(call, size)
 
 
-def in_threads(
-    work: Callable[[Item], Output], items: Iterable[Item], threads: int
-) -> Iterator[Output]:
-    """`map(work, items)` on several threads, in order, with few items under way at a time."""
-    pending: deque[Future[Output]] = deque()
-    pool = ThreadPoolExecutor(threads)
+def in_order(
+    start: Callable[[Item], Any], items: Iterable[Item], width: Callable[[], int]
+) -> Generator[tuple[Item, Any], None, None]:
+    """Each item with the result of the future that `start` makes for it.
+
+    Twice `width()` are under way at a time. Those are cancelled if the caller stops.
+    """
+    pending: deque[tuple[Item, Any]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) > 2 * threads:
-                yield pending.popleft().result()
+            pending.append((item, start(item)))
+            while len(pending) > 2 * width():
+                yield pending[0][0], pending[0][1].result()
+                pending.popleft()
         while pending:
-            yield pending.popleft().result()
+            yield pending[0][0], pending[0][1].result()
+            pending.popleft()
     finally:
-        pool.shutdown(cancel_futures=True)
+        for _, future in pending:
+            future.cancel()
 
 
 def run(
@@ -140,6 +187,7 @@ def run(
     arguments: tuple[Any, ...],
     batch: tuple[int, ...],
     only: np.ndarray | None = None,
+    dtype: Precision = "float64",
     **static: Hashable,
 ) -> Any:
     """Apply `function(*arguments, **static)` to each member of a batch, and return NumPy arrays.
@@ -153,7 +201,7 @@ def run(
     kinds = tuple((leaf.shape[rank:], leaf.dtype) for leaf in leaves)
     job = (function, tuple(static.items()), structure, captured([function, static]))
     if not any(varies):
-        with jax.enable_x64():
+        with jax.enable_x64(dtype == "float64"):
             result = _single(job)(*(leaf.reshape(leaf.shape[rank:]) for leaf in leaves))
         shape = batch if only is None else (count,)
         return jax.tree.map(
@@ -163,7 +211,7 @@ def run(
     # Sizes are rounded up to a power of two, so that similar batches share a compilation.
     # That for some members does not depend on their number, which differs from call to call.
     size = min(1 << (math.prod(batch) - 1).bit_length(), 2**13 if only is None else 64)
-    compiled = _batched(job, kinds, varies, size)
+    compiled = _batched(job, kinds, varies, size, dtype)
     shared = [a.reshape(a.shape[rank:]) for a, v in zip(leaves, varies, strict=True) if not v]
     members = [a for a, v in zip(leaves, varies, strict=True) if v]
     flat = only is None and all(
@@ -171,25 +219,31 @@ def run(
     )
 
     def work(start: int) -> Any:
-        if flat and start + compiled.chunk <= count:
+        size = min(compiled.chunk, count - start)
+        if flat and size == compiled.chunk:
             return compiled.call(
-                [a.reshape(count, *a.shape[rank:]) for a in members], shared, start
+                [a.reshape(count, *a.shape[rank:]) for a in members], shared, start, size
             )
         # Gather the chunk, repeating the last member past the end.
         index = np.minimum(np.arange(start, start + compiled.chunk), count - 1)
         where = np.unravel_index(index if only is None else only[index], batch)
         gathered = [np.broadcast_to(a, batch + a.shape[rank:])[where] for a in members]
-        return compiled.call(gathered, shared)
+        return compiled.call(gathered, shared, 0, size)
 
-    parts = list(in_threads(work, range(0, count, compiled.chunk), compiled.threads))
+    outputs = None
+    with ThreadPoolExecutor(threads()) as pool:
+        for start, part in in_order(
+            partial(pool.submit, work), range(0, count, compiled.chunk), threads
+        ):
+            if outputs is None:
+                outputs = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
+            overwrite(outputs, slice(start, start + compiled.chunk), part)
     shape = batch if only is None else (count,)
-    return jax.tree.map(
-        lambda *pieces: np.concatenate(pieces)[:count].reshape(shape + pieces[0].shape[1:]), *parts
-    )
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outputs)
 
 
-def overwrite(outputs: Any, where: np.ndarray, parts: Any) -> None:
-    """Put the result of a `run` with `only=np.flatnonzero(where)` into the batch's outputs."""
+def overwrite(outputs: Any, where: np.ndarray | slice, parts: Any) -> None:
+    """Put some members' results, as from `only=np.flatnonzero(where)`, into a batch's."""
     for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(parts), strict=True):
         whole[where] = part
 
@@ -206,11 +260,17 @@ def _single(job: tuple[Any, ...]) -> Callable[..., Any]:
 
 @lru_cache(maxsize=256)
 def _batched(
-    job: tuple[Any, ...], kinds: tuple[Any, ...], varies: tuple[bool, ...], count: int
+    job: tuple[Any, ...],
+    kinds: tuple[Any, ...],
+    varies: tuple[bool, ...],
+    count: int,
+    dtype: Precision,
 ) -> Plan:
     def function(member: list[Any], shared: list[Any]) -> Any:
         own, common = iter(member), iter(shared)
         return _apply(job, *(next(own if v else common) for v in varies))
 
     shapes = [(jax.ShapeDtypeStruct(*kind), v) for kind, v in zip(kinds, varies, strict=True)]
-    return plan(function, [s for s, v in shapes if v], [s for s, v in shapes if not v], count)
+    return plan(
+        function, [s for s, v in shapes if v], [s for s, v in shapes if not v], count, None, dtype
+    )

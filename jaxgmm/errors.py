@@ -16,6 +16,10 @@ class EstimationError(JaxgmmError):
     """The data cannot support the statistic that was asked for."""
 
 
+class CheckpointError(JaxgmmError):
+    """A folder is in use, holds another sweep, or cannot be read."""
+
+
 class JaxgmmWarning(UserWarning):
     """Rows or columns were dropped, or members of a batch failed."""
 

@@ -22,10 +22,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     reproduce.add_argument("--seed", type=int, default=0)
     reproduce.add_argument("--data", type=Path, metavar="FILE", help="CSV for an application")
     reproduce.add_argument("--out", type=Path, metavar="DIR", help="write tables and figures here")
+    reproduce.add_argument("--checkpoint", type=Path, metavar="DIR", help="save here, and resume")
+    reproduce.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    reproduce.add_argument("--chunk-size", type=int, help="replications in one call to the device")
+    reproduce.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     arguments = parser.parse_args(argv)
     try:
         import_module(f"jaxgmm.cli.{arguments.command}").run(arguments)
     except (JaxgmmError, OSError) as error:
         print(f"jaxgmm: {error}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        return 130
     return 0

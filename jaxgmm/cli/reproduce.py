@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from contextlib import nullcontext
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.studies.request import Request
+from jaxgmm.studies.request import Outputs, Request
 
 
 def _tally(table: pd.DataFrame) -> str:
@@ -49,15 +50,28 @@ def _wanted(study: Any, arguments: argparse.Namespace) -> tuple[str, ...]:
     return tuple(name for name in dict.fromkeys(wanted) if name not in lacking)
 
 
+def _client(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    if not find_spec("distributed"):
+        raise InputError('--scheduler needs Dask: install the "dask" extra.')
+    return import_module("distributed").Client(address)
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Carry out the command."""
-    study, out = import_module(f"jaxgmm.studies.{arguments.study}"), arguments.out
-    request = Request(
-        _wanted(study, arguments), arguments.replications, arguments.seed, arguments.data
-    )
-    if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
-    for name, made in study.reproduce(request):
+    study = import_module(f"jaxgmm.studies.{arguments.study}")
+    given = (arguments.replications, arguments.seed, arguments.data, arguments.checkpoint)
+    wanted = _wanted(study, arguments)
+    if arguments.out is not None:
+        arguments.out.mkdir(parents=True, exist_ok=True)
+    with _client(arguments.scheduler) as client:
+        options = {"client": client, "chunk_size": arguments.chunk_size, "dtype": arguments.dtype}
+        _show(study.reproduce(Request(wanted, *given, options)), arguments.out)
+
+
+def _show(outputs: Outputs, out: Any) -> None:
+    for name, made in outputs:
         if not isinstance(made, pd.DataFrame):
             made.save(out / f"{name}.png")
             print(f"Drew {out / name}.png")

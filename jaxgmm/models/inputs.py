@@ -35,6 +35,16 @@ def as_floats(role: str, value: Any) -> np.ndarray:
         raise InputError(f"`{role}` must be an array of real numbers: {error}") from None
 
 
+def as_numbers(role: str, value: Any) -> np.ndarray:
+    """`as_floats`, but an array of real numbers stays as it is: it may be too large to convert."""
+    native = (
+        isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value) and value.dtype.isnative
+    )
+    if native and value.dtype.kind in "biuf" and value.dtype.itemsize <= 8:
+        return np.asarray(value)
+    return as_floats(role, value)
+
+
 def check_indexes(**inputs: Any) -> None:
     """Refuse pandas inputs whose rows could be paired only by position."""
     indexed = [(k, v.index) for k, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
@@ -49,7 +59,7 @@ def outcome(y: Any) -> Columns:
     """The dependent variable, (..., n), as one column."""
     if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
         y = y.iloc[:, 0]
-    values = as_floats("y", y)
+    values = as_numbers("y", y)
     if values.ndim == 0 or values.size == 0:
         raise InputError(f"`y` has no rows or no data sets: its shape is {values.shape}.")
     if values.ndim > 1 and values.shape[-1] == 1:
@@ -60,7 +70,7 @@ def outcome(y: Any) -> Columns:
 def columns(role: str, value: Any, y: Columns) -> Columns:
     """One column, of y's shape, or several, with one more axis."""
     shape = y.values.shape[:-1]
-    given = as_floats(role, value)
+    given = as_numbers(role, value)
     values = given[..., None] if given.ndim == len(shape) else given
     if values.ndim != len(shape) + 1 or values.shape[-2] != shape[-1]:
         raise InputError(

@@ -4,6 +4,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from jaxgmm.batching import Precision
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.covariance import Covariance, CovarianceKind, HacKernel
 from jaxgmm.kernels.linear_fit import LinearEstimator, LinearFit, linear_fit
@@ -49,8 +50,9 @@ class IV:
         small_sample: divide variances by n - p - k, and use t and F.
         kernel: for "hac", "bartlett", "parzen" or "quadratic-spectral".
         centered: whether efficient GMM and J centre the moment covariance.
+        dtype: "float32" computes a batch in single precision, but for its ill-conditioned members.
 
-    Float64 arrays are not copied, so leave them unchanged while the model is in use.
+    NumPy arrays are not copied, and may be memory-mapped. Leave them unchanged while in use.
     """
 
     def __init__(
@@ -69,7 +71,9 @@ class IV:
         kernel: HacKernel = "bartlett",
         bandwidth: float | None = None,
         centered: bool = True,
+        dtype: Precision = "float64",
     ) -> None:
+        check_option("dtype", dtype, get_args(Precision))
         bandwidth = options.hac_bandwidth(cov, clusters, lags, bandwidth, kernel)
         inputs.check_indexes(y=y, x=x, z=z, controls=controls, clusters=clusters, weights=weights)
         ys = inputs.outcome(y)
@@ -96,7 +100,7 @@ class IV:
         covariance = Covariance(cov, codes, groups, kernel, width, bool(centered))  # type: ignore[arg-type]
         names = ("Intercept",) * bool(intercept) + (() if cs is None else cs.names)
         self._runner = LinearRunner(
-            Data(**data), covariance, batch, bool(intercept), xs.names, zs.names, names
+            Data(**data), covariance, batch, bool(intercept), xs.names, zs.names, names, dtype
         )
         self._outcome, self._small_sample = ys.names[0], bool(small_sample)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,8 +15,8 @@ from jaxgmm.kernels.sample import Data, prepare
 from jaxgmm.kernels.status import Status
 from jaxgmm.models.reporting import report, warn
 
-# Cross-products of a member less well conditioned than this could keep fewer than ten digits.
-_LEAST_CONDITIONING = 1e-4
+# Cross-products of a member less well conditioned could keep fewer than ten digits, or three.
+_LEAST_CONDITIONING = {"float64": 1e-4, "float32": 1e-2}
 
 
 class Checks(NamedTuple):
@@ -37,6 +38,7 @@ def _member(
     careful: bool,
     **options: Any,
 ) -> tuple[Any, Checks]:
+    data = jax.tree.map(lambda a: a.astype(float), data)
     if intercept:  # first, so that a constant among the controls is the one that is dropped
         given = [] if data.controls is None else [data.controls]
         data = data._replace(controls=jnp.column_stack([jnp.ones_like(data.y), *given]))
@@ -46,7 +48,7 @@ def _member(
     unexplained = diagonal(sample.projection.residual)[:-1]
     readable = (status != Status.NON_FINITE) & (status != Status.NEGATIVE_WEIGHT)
     checks = Checks(
-        redo=readable & ~(sample.conditioning >= _LEAST_CONDITIONING),
+        redo=readable & ~(sample.conditioning >= _LEAST_CONDITIONING[total.dtype.name]),
         dropped=~kept if careful else jnp.zeros_like(kept),
         collinear=~cholesky(total).kept,
         spanned=unexplained <= tolerance(total) * diagonal(total),
@@ -71,6 +73,7 @@ class LinearRunner:
     x_names: tuple[str, ...]
     z_names: tuple[str, ...]
     control_names: tuple[str, ...]  # in the kernels' order: the intercept first
+    dtype: batching.Precision = "float64"  # of the pass through cross-products
     warned: set[str] = field(default_factory=set)
     self_instrumented: tuple[str, ...] = ()  # regressors that are instruments on purpose
 
@@ -120,7 +123,11 @@ class LinearRunner:
 
         def attempt(careful: bool, only: np.ndarray | None = None) -> Any:
             static = {"job": job, "intercept": self.intercept, "careful": careful, **options}
-            return batching.run(_member, (self.data, self.cov, extra), self.batch, only, **static)
+            dtype = "float64" if careful else self.dtype
+            found = batching.run(
+                _member, (self.data, self.cov, extra), self.batch, only, dtype, **static
+            )
+            return jax.tree.map(lambda a: a.astype(float) if a.dtype == np.float32 else a, found)
 
         outputs = attempt(careful=not self.batch)
         if (redo := outputs[1].redo.copy()).any():

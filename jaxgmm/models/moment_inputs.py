@@ -15,7 +15,7 @@ from jaxgmm.captured import captured
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.covariance import moment_rows
 from jaxgmm.kernels.linalg import cholesky
-from jaxgmm.models.inputs import as_floats, check_indexes, check_indexing, named
+from jaxgmm.models.inputs import as_floats, as_numbers, check_indexes, check_indexing, named
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,11 @@ def instrument_moments(
     return InstrumentMoments(residuals, instruments)
 
 
+def widened(data: Any) -> Any:
+    """Traced data in float64, but for integers, which may serve as indices."""
+    return jax.tree.map(lambda a: a.astype(int if a.dtype.kind in "iu" else float), data)
+
+
 def data_arrays(data: Any, rank: int) -> tuple[Any, tuple[int, ...]]:
     """The data as a pytree of NumPy arrays, and the batch's shape. A frame becomes a dict."""
 
@@ -79,10 +84,8 @@ def data_arrays(data: Any, rank: int) -> tuple[Any, tuple[int, ...]]:
                 else pd.DataFrame({c: np.asarray(leaf[c]) for c in leaf.columns})
             )
             return {c: convert(path, v) for c, v in table.select_dtypes(["number", "bool"]).items()}
-        array = np.asarray(leaf) if not isinstance(leaf, np.ma.MaskedArray) else None
-        if array is not None and array.dtype.kind in "iu":  # it may serve as an index
-            return array.astype(np.int64, copy=False)
-        return as_floats(f"data{jax.tree_util.keystr(path)}", leaf)
+        array = np.asarray(leaf) if isinstance(leaf, list | int | jax.Array) else leaf
+        return as_numbers(f"data{jax.tree_util.keystr(path)}", array)
 
     leaves = jax.tree.leaves_with_path(data, is_leaf)
     check_indexes(**{f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves})
@@ -143,6 +146,7 @@ def box(bounds: Any, names: tuple[str, ...], start: np.ndarray) -> tuple[np.ndar
 @lru_cache(maxsize=256)
 def _output(function: Callable[..., Any], p: int, leaves: Any, structure: Any, _: Any) -> Any:
     member = jax.tree.unflatten(structure, leaves)
+    member = jax.eval_shape(widened, member)
     found = jax.eval_shape(lambda *both: function(*both), np.zeros(p), member)
     check_indexing(function, p, member)
     return found

@@ -14,7 +14,7 @@ from jaxgmm import kernels as k
 from jaxgmm.kernels.gmm_fit import pilot
 from jaxgmm.kernels.objectives import Moments
 from jaxgmm.kernels.status import Status
-from jaxgmm.models.moment_inputs import InstrumentMoments
+from jaxgmm.models.moment_inputs import InstrumentMoments, widened
 from jaxgmm.models.reporting import report
 
 _QUICK_STEPS = 25
@@ -50,7 +50,7 @@ class Problem(NamedTuple):
 def _member(
     arrays: Any, extra: Any, *, function: Any, job: Callable[..., Any], **static: Any
 ) -> Any:
-    data, start, box, cov = arrays
+    data, (start, box, cov) = widened(arrays[0]), arrays[1:]
 
     def moments(theta: Any) -> Any:
         return jnp.asarray(function(theta, data), theta.dtype)

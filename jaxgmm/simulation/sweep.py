@@ -1,112 +1,43 @@
 """Run an experiment many times at each point of a grid."""
 
-import hashlib
 import inspect
-import itertools
-import numbers
 import time
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-import pandas as pd
+import psutil
 from tqdm.auto import tqdm
 
 from jaxgmm import batching
-from jaxgmm.display import Result, Summary, summarise
-from jaxgmm.errors import InputError, check_option
+from jaxgmm.batching import Precision
+from jaxgmm.errors import InputError
 from jaxgmm.models.inputs import check_count
 from jaxgmm.models.reporting import warn
-from jaxgmm.simulation.summaries import STATISTICS, summarise_draws
+from jaxgmm.simulation.checkpoint import Checkpoint
+from jaxgmm.simulation.cluster import submitter
+from jaxgmm.simulation.grid import points_of, variant
+from jaxgmm.simulation.job import MAX_REPLICATIONS, Job, Streams
+from jaxgmm.simulation.result import SweepResult
+from jaxgmm.simulation.resume import Saver, admit
+from jaxgmm.simulation.schedule import Schedule
 
-Point = dict[str, Any]
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class SweepResult(Result):
-    """The draws of a sweep and their summaries."""
-
-    points: list[Point]  # in the grid's product order
-    replications: int
-    seconds: float  # running and summarising
-    compile_seconds: float
-    _rows: list[dict[str, Any]]
-    _draws: list[dict[str, np.ndarray]]
-
-    def draws(self, output: str) -> np.ndarray:
-        """One output, of shape (points, replications, ...)."""
-        if not self._draws:
-            raise InputError("The draws were not kept: run the sweep with keep_draws=True.")
-        check_option("output", output, self._draws[0])
-        return np.stack([point[output] for point in self._draws])
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each point and output. Element j of a vector output is `name[j]`."""
-        return pd.DataFrame(self._rows)
-
-    def summary(self) -> Summary:
-        shown = self.to_frame().drop(columns=["sd_se", "rmse_se", *STATISTICS[-4:]])
-        return summarise(f"{self.replications:,} replications at each point", shown)
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
-def _points(grid: Mapping[str, Iterable[Any]]) -> list[Point]:
-    axes = {}
-    for name, given in grid.items():
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        values = [
-            np.asarray(v).item() if getattr(v, "ndim", 1) == 0 else v
-            for v in (given if several else [given])
-        ]
-        if not values:
-            raise InputError(f"The grid has no values for {name!r}.")
-        if name in ("output", "failed", *STATISTICS):
-            raise InputError(f"{name!r} is a column of the summaries: rename it in the grid.")
-        if any(isinstance(v, float) for v in values):
-            values = [float(v) if isinstance(v, numbers.Real) else v for v in values]
-        try:
-            hash(tuple(values))
-        except TypeError:
-            raise InputError(
-                f"The values of {name!r} must be numbers, strings or tuples."
-            ) from None
-        axes[name] = values
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-
-
-def _key_data(seed: int, point: Point | None) -> np.ndarray:
-    """The two words of the root key, with the point's values mixed in if it is given."""
-    if point is None:
-        return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
-    digest = hashlib.sha256(repr((seed, sorted(point.items()))).encode()).digest()
-    return np.frombuffer(digest[:8], "<u4").astype(np.uint32)
-
-
-def _replicate(experiment: Callable[..., Any], static: Point, index: Any, shared: Any) -> Any:
-    words, traced = shared
-    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
-    outputs = experiment(key, **static, **traced)
-    if not isinstance(outputs, Mapping) or not outputs:
-        raise InputError("An experiment must return a dict of named numbers or arrays.")
-    return {name: jnp.asarray(value) for name, value in outputs.items()}
-
-
-def _run_point(plan: batching.Plan, shared: Any, count: int, bar: Any) -> dict[str, np.ndarray]:
-    def work(start: int) -> Any:
-        return plan.call(np.arange(start, start + plan.chunk).astype(np.uint32), shared)
-
-    draws: dict[str, np.ndarray] = {}
-    starts = range(0, count, plan.chunk)
-    for start, chunk in zip(starts, batching.in_threads(work, starts, plan.threads), strict=True):
-        for name, values in chunk.items():
-            if name not in draws:
-                draws[name] = np.empty((count, *values.shape[1:]), values.dtype)
-            draws[name][start : start + plan.chunk] = values[: count - start]
-        bar.update(min(plan.chunk, count - start))
-    return draws
+def _check_memory(sizes: list[int], count: int) -> None:
+    """Refuse to keep draws that will not fit, with the copies that joining and sorting make."""
+    needed, free = count * (sum(sizes) + max(sizes) + 100), psutil.virtual_memory().available
+    if _CONTAINER_LIMIT.exists() and (limit := _CONTAINER_LIMIT.read_text().strip()).isdigit():
+        free = min(free, int(limit))
+    if needed > free:
+        raise InputError(
+            f"Keeping these draws needs about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are "
+            "free. Pass keep_draws=False, which keeps only the summaries."
+        )
 
 
 def sweep(
@@ -116,11 +47,14 @@ def sweep(
     seed: int = 0,
     chunk_size: int | None = None,
     keep_draws: bool = True,
+    checkpoint: str | Path | None = None,
+    client: Any = None,
     *,
     independent: bool = False,
     progress: bool | None = None,
+    dtype: Precision = "float64",
 ) -> SweepResult:
-    """Run `experiment(key, **point)` in float64 on all cores.
+    """Run `experiment(key, **point)` on all local cores and devices, or on a cluster.
 
     Args:
         experiment: one replication in JAX, which returns a dict of numbers or arrays.
@@ -128,42 +62,65 @@ def sweep(
         replications: at each point; at most 2^32.
         seed: a replication's key depends on this and its index alone.
         chunk_size: replications in one call to the device. It never changes a draw.
-        keep_draws: if False, each point's draws are discarded once they are summarised.
+        keep_draws: if False, only summaries are kept, in memory that does not grow.
+        checkpoint: a folder to save to as the sweep goes, and to resume from.
+        client: a `dask.distributed.Client`, whose workers run the replications.
         independent: mix each point's values into its keys, so that points share no random numbers.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
+        dtype: "float64" or "float32", which draws other random numbers.
     """
     check_count("replications", replications, 1)
-    check_count("seed", seed, 0)
-    if replications > 2**32 or seed >= 2**63:
-        raise InputError("A sweep takes at most 2^32 replications, and a seed below 2^63.")
+    if replications > MAX_REPLICATIONS:
+        raise InputError("A sweep takes at most 2^32 replications at each point.")
     if chunk_size is not None:
         check_count("chunk_size", chunk_size, 1)
-    points = _points(grid or {})
+    points, began = points_of({} if grid is None else grid), time.perf_counter()
     try:
         inspect.signature(experiment).bind(None, **points[0])
     except TypeError as error:
         raise InputError(f"The grid does not fit the experiment's arguments: {error}.") from None
+    job = Job(experiment, Streams.checked(seed, independent, dtype), chunk_size, int(replications))
+    schedule = Schedule(job, points, keep_draws, "local" if client is None else "cluster")
+    if keep_draws:
+        _check_memory([schedule.bytes[variant(point)] for point in points], replications)
+    job.compile_seconds = time.perf_counter() - began
 
-    plans: dict[Any, batching.Plan] = {}
-    rows, kept, compiling, began = [], [], 0.0, time.perf_counter()
-    hidden = None if progress is None else not progress
-    with tqdm(total=len(points) * replications, disable=hidden, unit_scale=True) as bar:
-        for point in points:
-            traced = {k: np.float64(v) for k, v in point.items() if isinstance(v, float)}
-            static = {k: v for k, v in point.items() if k not in traced}
-            shared = (_key_data(int(seed), point if independent else None), traced)
-            if (variant := tuple(static.items())) not in plans:
-                before, one = time.perf_counter(), partial(_replicate, experiment, static)
-                plans[variant] = batching.plan(one, np.uint32(0), shared, replications, chunk_size)
-                compiling += time.perf_counter() - before
-            draws = _run_point(plans[variant], shared, replications, bar)
-            for name, values in draws.items():
-                for at in np.ndindex(values.shape[1:]):
-                    label = f"{name}{list(at)}" if at else name
-                    rows.append({**point, "output": label, **summarise_draws(values[:, *at])})
-            if keep_draws:
-                kept.append(draws)
-    if failed := sum(row["failed"] for row in rows):
-        warn(f"{failed} outputs are NaN. The summaries leave them out, and count them as `failed`.")
-    seconds = time.perf_counter() - began - compiling
-    return SweepResult(points, replications, seconds, compiling, rows, kept)
+    with ExitStack() as stack:
+        if client is None:
+            pool = ThreadPoolExecutor(batching.threads())
+            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+            submit, width = partial(pool.submit, job.run), batching.threads
+        else:
+            submit, width = submitter(client, job)
+        saver = None
+        if checkpoint is not None:
+            schedule.store = stack.enter_context(Checkpoint.locked(checkpoint))
+            admit(schedule.store, job, points, job.count)
+            saver = Saver(schedule.store)
+            stack.callback(saver.flush)
+        hidden = None if progress is None else not progress
+        bar = stack.enter_context(
+            tqdm(total=len(points) * replications, disable=hidden, unit_scale=True)
+        )
+
+        def start(task: tuple[int, int, int]) -> Any:
+            return submit(points[task[0]], *task[1:], keep_draws)
+
+        finished = stack.enter_context(
+            closing(batching.in_order(start, schedule.tasks(bar), width))
+        )
+        for (position, first, last), (part, seconds) in finished:
+            schedule.learn(position, last - first, seconds)
+            if saver is not None:
+                saver.add(points[position], part)
+            schedule.take(position, part, bar)
+
+    outcomes = [schedule.outcomes[position] for position in range(len(points))]
+    if failed := sum(row["failed"] for outcome in outcomes for row in outcome.summaries.values()):
+        warn(
+            f"{failed} outputs are NaN. The summaries leave them out, and `failures()` lists them."
+        )
+    seconds = time.perf_counter() - began - job.compile_seconds
+    return SweepResult(
+        points, job.count, seconds, job.compile_seconds, outcomes, job.streams, experiment
+    )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.simulation.sweep import SweepResult
+from jaxgmm.simulation.result import SweepResult
 
 Cell = dict[str, Any]
 Rows = dict[str, dict[str, float]]  # a sweep's summaries at one point, by output

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxgmm import kernels as k
 from jaxgmm.simulation.designs import LinearIV
-from jaxgmm.simulation.sweep import SweepResult
+from jaxgmm.simulation.result import SweepResult
 from jaxgmm.studies.comparison import Cell, by_point, cell, compare
 from jaxgmm.studies.request import Outputs, Request
 

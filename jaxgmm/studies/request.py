@@ -1,13 +1,16 @@
 """What the command line asks of a study."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from jaxgmm.simulation.sweep import SweepResult, sweep
+from jaxgmm.captured import captured
+from jaxgmm.simulation.result import SweepResult
+from jaxgmm.simulation.sweep import sweep
 from jaxgmm.studies.figures import Figure
 
 Outputs = Iterator[tuple[str, pd.DataFrame | Figure]]  # each with the stem of its file's name
@@ -21,10 +24,17 @@ class Request:
     replications: int | None = None
     seed: int = 0
     data: Path | None = None
+    checkpoint: Path | None = None  # each experiment gets a folder in it
+    options: Mapping[str, Any] = field(default_factory=dict)  # further arguments of `sweep`
 
     def sweep(
         self, experiment: Callable[..., Any], grid: Mapping[str, Any], default: int, **options: Any
     ) -> SweepResult:
         """Run a sweep, with the paper's number of replications unless another was asked for."""
         count = default if self.replications is None else self.replications
-        return sweep(experiment, grid, count, self.seed, **options)
+        if self.checkpoint is not None:
+            function = getattr(experiment, "func", experiment)
+            bound = hashlib.sha256(repr(captured(experiment)).encode()).hexdigest()[:8]
+            name = f"{function.__module__.removeprefix('jaxgmm.studies.')}.{function.__name__}"
+            options["checkpoint"] = self.checkpoint / f"{name}-{bound}"
+        return sweep(experiment, grid, count, self.seed, **options, **self.options)

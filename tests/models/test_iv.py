@@ -157,3 +157,14 @@ def test_mistakes_are_named(draw, message, call):
 @pytest.mark.parametrize("text", ["y ~ 0 + [educ ~ z]", "y ~ [educ ~ z] - 1"])
 def test_formula_without_intercept(draw, text):
     assert formula(text, *draw()).fit().names == ("educ",)
+
+
+def test_a_memory_mapped_batch_is_not_copied_and_float32_is_close(draw, tmp_path):
+    arrays = []
+    for name, array in zip("yxz", draw((300,)), strict=True):
+        np.save(tmp_path / name, array.astype(np.float32))
+        arrays.append(np.load(tmp_path / f"{name}.npy", mmap_mode="r"))
+    model = jg.IV(*arrays)
+    assert np.shares_memory(model._runner.data.z, arrays[2])
+    double, single = model.fit(), jg.IV(*arrays, dtype="float32").fit()
+    assert 1e-9 < np.abs(single.params - double.params).max() < 1e-4

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
-from jaxgmm.simulation.summaries import summarise_draws
+from jaxgmm.simulation.summaries import Tally
 
 
 def experiment(key, *, n=2, shift=0.0):
@@ -47,7 +47,7 @@ def test_nan_fails_and_infinity_is_a_value():
 
 def test_standard_errors_match_the_spread_of_the_summaries():
     samples = np.random.default_rng(0).gamma(4, size=(1000, 2000))
-    rows = [summarise_draws(sample) for sample in samples]
+    rows = [Tally.of(sample).summary() for sample in samples]
     assert_allclose(rows[0]["sd"], samples[0].std(ddof=1))
     assert_allclose(rows[0]["rmse"], np.sqrt(np.mean(samples[0] ** 2)))
     for name in ("mean", "sd", "rmse", "median"):
@@ -75,3 +75,35 @@ def test_an_experiment_may_call_lapack():
 def test_mistakes_are_named(message, arguments):
     with pytest.raises(jg.InputError, match=message):
         jg.sweep(*arguments)
+
+
+def test_failures_are_listed_and_replayed_and_differences_are_paired():
+    def logs(key, *, shift):
+        draw = jax.random.normal(key)
+        seen.append(draw)
+        return {"log": jnp.log(draw + shift), "a": draw, "b": draw + 0.01 * draw**2}
+
+    seen = []
+    with pytest.warns(jg.JaxgmmWarning, match="failures"):
+        result = jg.sweep(logs, {"shift": [9.0, 2.0]}, 500, independent=True)
+    failures = result.failures()
+    assert set(failures.point) == {1}
+    assert list(failures.replication) == list(np.flatnonzero(result.draws("a")[1] < -2))
+    again = result.replay(failures.replication[0], point=1)
+    assert np.isnan(again["log"]) and float(seen[-1]) == again["a"] < -2
+    gaps = np.diff([result.draws("a"), result.draws("b")], axis=0)[0]
+    assert_allclose(result.difference("b", "a").mean_se, gaps.std(1, ddof=1) / 500**0.5)
+
+
+def test_float32_and_requests_that_cannot_fit():
+    assert (
+        jg.sweep(experiment, {"shift": [1.0]}, 10, dtype="float32").draws("mean").dtype
+        == np.float32
+    )
+    with pytest.raises(jg.InputError, match="keep_draws=False"):
+        jg.sweep(lambda key: {"many": jnp.zeros(10_000)}, replications=10**9)
+    with pytest.raises(jg.InputError, match="real numbers"):
+        jg.sweep(lambda key: {"word": "yes"})
+    with pytest.raises(ZeroDivisionError) as caught:
+        jg.sweep(lambda key, n: {"ratio": 1 / n}, {"n": [1, 0]}, 10**9, keep_draws=False)
+    assert "{'n': 0}" in caught.value.__notes__[0]

@@ -1,0 +1,79 @@
+"""How a sweep of 2SLS scales in replications, cores and checkpoints, and what float32 costs.
+
+Each sweep runs in a process of its own. `--billion` runs 10^9 replications instead.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+
+import jax.numpy as jnp
+import numpy as np
+from linear import draw
+from timing import describe_machine, verdict
+
+import jaxgmm as jg
+from jaxgmm import kernels as k
+
+
+def experiment(key):
+    gram = jg.designs.LinearIV(100, jnp.array([0.5, 0.5, 0.5]), rho=0.5).gram(key)
+    return {"error": k.tsls(k.project(gram)).params[0]}
+
+
+def measure(replications, one_core=False, checkpoint=None):
+    """Seconds without compilation, and the process's peak memory in GB."""
+    command = [sys.executable, __file__, "--one", json.dumps([replications, checkpoint])]
+    pin = (lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])) if one_core else None
+    return json.loads(
+        subprocess.run(command, check=True, stdout=subprocess.PIPE, preexec_fn=pin).stdout
+    )
+
+
+def one(replications, checkpoint):
+    result = jg.sweep(
+        experiment, replications=replications, keep_draws=False, checkpoint=checkpoint
+    )
+    print(json.dumps([result.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20]))
+
+
+def single_precision():
+    data = draw(20_000, 8)
+    double, single = (jg.IV(*data, dtype=dtype) for dtype in ("float64", "float32"))
+    fit = double.fit()
+    gaps = np.abs(single.fit().params - fit.params) / fit.std_errors
+    changed = (single.select().chosen != double.select().chosen).any(axis=1).mean()
+    print(
+        f"float32: 2SLS moves by at most {gaps.max():.1e} standard errors; RMSC's choice in {changed:.3%}"
+    )
+
+
+def main():
+    describe_machine()
+    runs = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            runs.append([measure(10**7), measure(10**7, True), measure(10**7, checkpoint=folder)])
+    (seconds, memory), (alone, _), (saving, _) = np.median(runs, axis=0)
+    long, peak = measure(10**8)
+    print(f"10^7: {seconds:.1f} s, {memory:.2f} GB; 10^8: {long:.1f} s, {peak:.2f} GB")
+    print(f"Memory ratio {peak / memory:.2f} (target 1.2: {verdict(peak / memory <= 1.2)})")
+    print(
+        f"All cores against one: {alone / seconds:.2f} (target 1.7: {verdict(alone / seconds >= 1.7)})"
+    )
+    print(
+        f"Checkpoints: {saving / seconds - 1:+.1%} (target 5%: {verdict(saving / seconds < 1.05)})"
+    )
+    single_precision()
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--one"]:
+        one(*json.loads(sys.argv[2]))
+    elif sys.argv[1:] == ["--billion"]:
+        print("10^9: {:.0f} s, {:.2f} GB".format(*measure(10**9)))
+    else:
+        main()

@@ -1,0 +1,218 @@
+"""A sweep's folder on disk. docs/long-sweeps.md describes the format."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from jaxgmm.errors import CheckpointError, InputError
+from jaxgmm.models.reporting import warn
+from jaxgmm.simulation.grid import Point
+from jaxgmm.simulation.job import Streams
+from jaxgmm.simulation.parts import Part
+from jaxgmm.simulation.summaries import Tally
+
+FORMAT = 1
+_NAME = "jaxgmm sweep"
+_MANIFESTS = ("manifest.json", "manifest.backup.json")
+_TEMPORARY = ".tmp"
+
+
+def point_id(point: Point) -> str:
+    """The name under which a point's parts are stored."""
+    try:
+        text = json.dumps(point, sort_keys=True, allow_nan=True)
+    except TypeError as error:
+        raise InputError(
+            f"A checkpoint needs a grid of numbers, strings and tuples: {error}."
+        ) from None
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _write(path: Path, content: Callable[[IO[bytes]], Any]) -> None:
+    """Write a file so that it appears whole or not at all."""
+    temporary = path.with_name(path.name + _TEMPORARY)
+    try:
+        with temporary.open("wb") as file:
+            content(file)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        error.add_note(
+            f"Could not save {path}. Earlier work is safe, and the same call resumes it."
+        )
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _arrays(part: Part) -> dict[str, Any]:
+    if part.draws is not None:
+        names, each = list(part.draws), [{"draws": values} for values in part.draws.values()]
+    else:
+        names, each = list(part.tallied()), [tally._asdict() for tally in part.tallied().values()]
+    return {"names": np.array(names)} | {
+        f"{k}_{j}": v for j, row in enumerate(each) for k, v in row.items()
+    }
+
+
+def _part(file: Any, start: int, stop: int, kind: str) -> Part:
+    names = list(enumerate(map(str, file["names"])))
+    if kind == "draws":
+        return Part(start, stop, {name: file[f"draws_{j}"] for j, name in names})
+    return Part(
+        start,
+        stop,
+        None,
+        {name: Tally(*(file[f"{k}_{j}"][()] for k in Tally._fields)) for j, name in names},
+    )
+
+
+class Checkpoint:
+    """The manifest, and the parts that have been saved."""
+
+    def __init__(self, folder: Any) -> None:
+        self.folder = Path(folder)
+        self.manifest = self._read_manifest()
+        self._files: dict[str, list[tuple[int, int, str, Path]]] = {}
+        for path in self.folder.glob("parts/*.npz"):
+            match path.stem.split("-"):
+                case [name, start, stop, "draws" | "tallies" as kind] if (start + stop).isdigit():
+                    self._files.setdefault(name, []).append((int(start), int(stop), kind, path))
+        if self._files and not self.manifest:
+            raise CheckpointError(f"{self.folder} holds parts but no readable manifest.")
+
+    def _read_manifest(self) -> dict[str, Any]:
+        for name in _MANIFESTS:
+            try:
+                manifest = json.loads((self.folder / name).read_bytes())
+            except (FileNotFoundError, NotADirectoryError, ValueError):
+                continue
+            if not isinstance(manifest, dict) or manifest.get("format") != _NAME:
+                raise CheckpointError(
+                    f"{self.folder / name} is not that of a sweep: use another folder."
+                )
+            if manifest.get("version") != FORMAT:
+                raise CheckpointError(
+                    f"{self.folder} has format version {manifest.get('version')}, and this jaxgmm "
+                    f"reads version {FORMAT}: upgrade jaxgmm."
+                )
+            return manifest
+        return {}
+
+    @classmethod
+    @contextmanager
+    def locked(cls, folder: Any) -> Iterator["Checkpoint"]:
+        """The folder, for this run alone. The system lifts the lock if the process dies."""
+        (Path(folder) / "parts").mkdir(parents=True, exist_ok=True)
+        try:
+            held = FileLock(Path(folder) / "lock", timeout=0).acquire()
+        except Timeout:
+            raise CheckpointError(f"Another sweep is writing to {folder}.") from None
+        with held:
+            for leftover in Path(folder).glob(f"parts/*.npz{_TEMPORARY}"):
+                leftover.unlink()
+            yield cls(folder)
+
+    @property
+    def streams(self) -> Streams:
+        """The saved sweep's random numbers."""
+        return Streams(*(self.manifest[name] for name in Streams._fields))
+
+    def points(self) -> list[tuple[Point, int]]:
+        """Each point and its replications: those of the last call, then any earlier ones."""
+        return [
+            (
+                {name: _tuples(value) for name, value in entry["values"].items()},
+                entry["replications"],
+            )
+            for entry in self.manifest.get("points", [])
+        ]
+
+    def knows(self, fingerprint: str) -> bool:
+        """Whether the saved parts are known to come from this program."""
+        return fingerprint in self.manifest.get("programs", ())
+
+    def record(
+        self, streams: Streams, points: list[Point], count: int, fingerprints: set[str]
+    ) -> None:
+        """Write the manifest for a call, before any of its parts."""
+        before = {
+            entry["id"]: entry
+            for entry in self.manifest.get("points", [])
+            if entry["id"] in self._files
+        }
+        entries = {}
+        for point in points:
+            name = point_id(point)
+            most = max([count, *(stop for _, stop, _, _ in self._files.get(name, ()))])
+            entries[name] = {"id": name, "values": point, "replications": most}
+        self.manifest = {
+            "format": _NAME,
+            "version": FORMAT,
+            "written_by": {name: version(name) for name in ("jaxgmm", "jax")},
+            **streams._asdict(),
+            "programs": sorted(fingerprints),
+            "points": [
+                *entries.values(),
+                *(e for name, e in before.items() if name not in entries),
+            ],
+        }
+        text = json.dumps(self.manifest, indent=1).encode()
+        for name in _MANIFESTS:
+            _write(self.folder / name, lambda file: file.write(text))
+
+    def save(self, point: Point, part: Part) -> None:
+        """Store a part."""
+        kind = "tallies" if part.draws is None else "draws"
+        path = (
+            self.folder / "parts" / f"{point_id(point)}-{part.start:010}-{part.stop:010}-{kind}.npz"
+        )
+        _write(path, lambda file: np.savez(file, **_arrays(part)))
+
+    def has_draws(self, point: Point) -> bool:
+        """Whether the saved draws reach as far as any saved part."""
+        files = self._files.get(point_id(point), ())
+        return not files or max((stop, kind == "draws") for _, stop, kind, _ in files)[1]
+
+    def parts(self, point: Point, count: int, draws: bool, repair: bool = False) -> Iterator[Part]:
+        """Ascending, disjoint parts below replication `count`; with `draws`, only those with them.
+
+        A damaged file fails its checksum. It is passed over, and with `repair` it is deleted.
+        """
+        reached = 0
+        files = sorted(self._files.get(point_id(point), ()), key=lambda f: (f[0], -f[1], f[2]))
+        for start, stop, kind, path in files:
+            if kind == "tallies" and (draws or start < reached or stop > count):
+                continue
+            first, last = max(start, reached), min(stop, count)
+            if first >= last or not path.exists():
+                continue
+            try:
+                with path.open("rb") as source, np.load(source, allow_pickle=False) as file:
+                    part = _part(file, start, stop, kind)
+            except (PermissionError, MemoryError):
+                raise
+            except Exception:  # a damaged archive can fail in any of several libraries
+                warn(f"{path} is damaged, and is {'computed again' if repair else 'left out'}.")
+                if repair:
+                    path.unlink()
+                continue
+            if part.draws is not None:
+                part = Part(
+                    first, last, {k: v[first - start : last - start] for k, v in part.draws.items()}
+                )
+            reached = last
+            yield part if draws else part.without_draws()

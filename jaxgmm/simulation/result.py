@@ -1,0 +1,158 @@
+"""What a sweep returns, and `load`, which reads the same from a checkpoint."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.display import Result, Summary, summarise
+from jaxgmm.errors import CheckpointError, InputError, check_option
+from jaxgmm.simulation.checkpoint import Checkpoint
+from jaxgmm.simulation.grid import Point
+from jaxgmm.simulation.job import Streams, replay_with
+from jaxgmm.simulation.parts import Collector
+from jaxgmm.simulation.summaries import STATISTICS, Tally, elements
+
+
+class Outcome(NamedTuple):
+    """What remains of one point's replications."""
+
+    count: int  # type: ignore[assignment]
+    summaries: dict[str, dict[str, float]]
+    failures: dict[str, np.ndarray]
+    draws: dict[str, np.ndarray] | None
+
+    @classmethod
+    def of(cls, collector: Collector) -> "Outcome":
+        """Summarise. Kept draws give exact quantiles and every failure."""
+        if not collector.parts:
+            return cls(0, {}, {}, None)
+        whole, summaries, failures = collector.whole(), {}, {}
+        for name, source in (
+            whole.tallied() if whole.draws is None else elements(whole.draws)
+        ).items():
+            tally = source if isinstance(source, Tally) else Tally.of(source, limit=None)
+            summaries[name], failures[name] = tally.summary(), tally.failures
+        return cls(collector.count, summaries, failures, whole.draws)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SweepResult(Result):
+    """The draws of a sweep and their summaries."""
+
+    points: list[Point]  # in the grid's product order
+    replications: int  # that were asked for at each point
+    seconds: float  # running and summarising; NaN after `load`
+    compile_seconds: float  # in this process
+    _outcomes: list[Outcome]
+    _streams: Streams
+    _experiment: Callable[..., Any] | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_experiment": None}  # a function may not survive pickling
+
+    @property
+    def completed(self) -> np.ndarray:
+        """The replications done at each point, which after `load` may be too few."""
+        return np.array([outcome.count for outcome in self._outcomes])
+
+    def _kept(self) -> list[dict[str, np.ndarray]]:
+        started = [outcome.draws for outcome in self._outcomes if outcome.count]
+        if not started or any(draws is None for draws in started):
+            raise InputError("The draws were not kept: run the sweep with keep_draws=True.")
+        return [outcome.draws or {} for outcome in self._outcomes]
+
+    def draws(self, output: str) -> np.ndarray:
+        """One output, of shape (points, replications, ...). Those not yet done are NaN."""
+        kept = self._kept()
+        first = next(draws for draws in kept if draws)
+        check_option("output", output, first)
+        if (self.completed == self.replications).all():
+            return np.stack([draws[output] for draws in kept])
+        padded = np.full((len(kept), self.replications, *first[output].shape[1:]), np.nan)
+        for row, draws, count in zip(padded, kept, self.completed, strict=True):
+            row[:count] = draws.get(output, np.nan)
+        return padded
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each point and output. Element j of a vector output is `name[j]`.
+
+        An unfinished sweep also has the column `completed`.
+        """
+        partial = (self.completed < self.replications).any()
+        rows = [
+            {**point, "output": name, **summary} | ({"completed": outcome.count} if partial else {})
+            for point, outcome in zip(self.points, self._outcomes, strict=True)
+            for name, summary in outcome.summaries.items()
+        ]
+        return pd.DataFrame(
+            rows, columns=None if rows else [*self.points[0], "output", *STATISTICS, "failed"]
+        )
+
+    def failures(self) -> pd.DataFrame:
+        """The replications in which an output is NaN; without draws, the first 1,000 of each."""
+        rows = [
+            (position, name, int(replication))
+            for position, outcome in enumerate(self._outcomes)
+            for name, listed in outcome.failures.items()
+            for replication in listed
+        ]
+        return pd.DataFrame(rows, columns=["point", "output", "replication"])
+
+    def difference(self, first: str, second: str, squared: bool = False) -> pd.DataFrame:
+        """At each point, the mean of one output less another, with its paired standard error.
+
+        With `squared` the outputs are squared first, which compares mean squared errors.
+        """
+        rows = []
+        for point, draws in zip(self.points, map(elements, self._kept()), strict=True):
+            if draws:
+                for name in (first, second):
+                    check_option("output", name, draws)
+                a, b = (draws[name].astype(float) ** (1 + squared) for name in (first, second))
+                with np.errstate(invalid="ignore"):
+                    found = Tally.of(a - b).summary()
+                rows.append(point | {key: found[key] for key in ("mean", "mean_se", "failed")})
+        return pd.DataFrame(rows)
+
+    def replay(
+        self, replication: int, point: int = 0, experiment: Callable[..., Any] | None = None
+    ) -> dict[str, Any]:
+        """Rerun one replication at `points[point]` without `jit`, so that a debugger can follow it.
+
+        After `load`, pass the experiment.
+        """
+        if (function := experiment or self._experiment) is None:
+            raise InputError("A saved sweep does not hold its experiment: pass it as `experiment`.")
+        if not 0 <= point < len(self.points):
+            raise InputError(f"`point` must be a position from 0 to {len(self.points) - 1}.")
+        return replay_with(function, self._streams, replication, self.points[point])
+
+    def summary(self) -> Summary:
+        shown = self.to_frame().drop(columns=["sd_se", "rmse_se", *STATISTICS[-5:]])
+        done = float(self.completed.mean()) / self.replications
+        notes = [f"Unfinished: {done:.1%} of the replications are done."] * (done < 1)
+        return summarise(f"{self.replications:,} replications at each point", shown, notes)
+
+
+def load(folder: Any, keep_draws: bool = True) -> SweepResult:
+    """Open a finished or partial sweep from its checkpoint, even while it runs.
+
+    The result has the draws if they were saved, unless `keep_draws` is False. After a damaged part,
+    it has only those before it.
+    """
+    store = Checkpoint(folder)
+    if not (saved := store.points()):
+        raise CheckpointError(f"There is no sweep in {folder}.")
+    draws, outcomes = keep_draws and all(store.has_draws(point) for point, _ in saved), []
+    for point, count in saved:
+        collector = Collector()
+        for part in store.parts(point, count, draws):
+            if draws and part.start != collector.count:
+                break
+            collector.add(part)
+        outcomes.append(Outcome.of(collector))
+    points, most = [point for point, _ in saved], max(count for _, count in saved)
+    return SweepResult(points, most, np.nan, np.nan, outcomes, store.streams, None)

@@ -1,0 +1,60 @@
+"""The division of a sweep into tasks, and the gathering of their results."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from jaxgmm.simulation.checkpoint import Checkpoint
+from jaxgmm.simulation.grid import Point, variant
+from jaxgmm.simulation.job import Job
+from jaxgmm.simulation.parts import Collector
+from jaxgmm.simulation.result import Outcome
+
+_TASK_SECONDS = {"local": 0.2, "cluster": 1.0}
+_TASK_BYTES = 2**25
+_TASK_REPLICATIONS = 2**18
+_FIRST_TASK = 256
+
+
+class Schedule:
+    """Cuts what is left to do into tasks, each sized from the speed of those before it."""
+
+    def __init__(self, job: Job, points: list[Point], keep_draws: bool, place: str) -> None:
+        self.job, self.points, self.keep_draws = job, points, keep_draws
+        self.store: Checkpoint | None = None
+        examples = {variant(point): point for point in points}
+        self.bytes = {key: job.draw_bytes(point) for key, point in examples.items()}
+        self.collectors: dict[int, Collector] = {}
+        self.outcomes: dict[int, Outcome] = {}
+        self._sizes, self._place = dict.fromkeys(examples, _FIRST_TASK), place
+
+    def tasks(self, bar: Any) -> Iterator[tuple[int, int, int]]:
+        """A point's position, and the start and stop of some replications that are not saved."""
+        count = self.job.count
+        for position, point in enumerate(self.points):
+            self.collectors[position], gaps, reached = Collector(), [], 0
+            for part in self.store.parts(point, count, self.keep_draws, True) if self.store else ():
+                gaps.append((reached, part.start))
+                reached = part.stop
+                self.take(position, part, bar)
+            for start, stop in [*gaps, (reached, count)]:
+                while start < stop:
+                    most = min(_TASK_REPLICATIONS, _TASK_BYTES // self.bytes[variant(point)])
+                    end = min(start + max(min(self._sizes[variant(point)], most), 1), stop)
+                    yield position, start, end
+                    start = end
+
+    def take(self, position: int, part: Any, bar: Any) -> None:
+        """Add a part to its point, and summarise the point once it is complete."""
+        collector = self.collectors[position]
+        collector.add(part)
+        bar.update(part.stop - part.start)
+        if collector.count == self.job.count:
+            self.outcomes[position] = Outcome.of(self.collectors.pop(position))
+
+    def learn(self, position: int, size: int, seconds: float) -> None:
+        """Aim later tasks at a length that keeps both the overhead and a stop's delay small."""
+        key, fits = (
+            variant(self.points[position]),
+            size * _TASK_SECONDS[self._place] / max(seconds, 1e-6),
+        )
+        self._sizes[key] = int(fits if fits < size else max(min(fits, 16 * size), self._sizes[key]))
