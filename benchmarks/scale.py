@@ -46,9 +46,8 @@ def single_precision():
     fit = double.fit()
     gaps = np.abs(single.fit().params - fit.params) / fit.std_errors
     changed = (single.select().chosen != double.select().chosen).any(axis=1).mean()
-    print(
-        f"float32: 2SLS moves by at most {gaps.max():.1e} standard errors; RMSC's choice in {changed:.3%}"
-    )
+    print(f"float32: 2SLS moves by at most {gaps.max():.1e} standard errors")
+    print(f"float32: RMSC's choice changes in {changed:.3%} of the data sets")
 
 
 def main():
@@ -61,9 +60,8 @@ def main():
     long, peak = measure(10**8)
     print(f"10^7: {seconds:.1f} s, {memory:.2f} GB; 10^8: {long:.1f} s, {peak:.2f} GB")
     print(f"Memory ratio {peak / memory:.2f} (target 1.2: {verdict(peak / memory <= 1.2)})")
-    print(
-        f"All cores against one: {alone / seconds:.2f} (target 1.7: {verdict(alone / seconds >= 1.7)})"
-    )
+    gain = alone / seconds
+    print(f"All cores against one: {gain:.2f} (target 1.7: {verdict(gain >= 1.7)})")
     print(
         f"Checkpoints: {saving / seconds - 1:+.1%} (target 5%: {verdict(saving / seconds < 1.05)})"
     )

@@ -233,7 +233,7 @@ def run(
     outputs = None
     with ThreadPoolExecutor(threads()) as pool:
         for start, part in in_order(
-            partial(pool.submit, work), range(0, count, compiled.chunk), threads
+            lambda at: pool.submit(work, at), range(0, count, compiled.chunk), threads
         ):
             if outputs is None:
                 outputs = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)

@@ -100,7 +100,14 @@ class MomentRunner:
         """`job(problem, extra, **static)` for each member, or for those in `only`."""
         arrays = (self.data, self.start, self.box, self.cov)
         return batching.run(
-            _member, (arrays, extra), self.batch, only, function=self.function, job=job, **static
+            _member,
+            (arrays, extra),
+            self.batch,
+            only,
+            "float64",
+            function=self.function,
+            job=job,
+            **static,
         )
 
     def run(self, task: str, job: Callable[..., Any], extra: Any = None, **static: Hashable) -> Any:

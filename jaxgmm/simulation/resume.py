@@ -68,7 +68,8 @@ class Saver:
     """Saves consecutive parts together: at first twice a second, and later once a minute."""
 
     def __init__(self, store: Checkpoint) -> None:
-        self._store, self._pending, self._point = store, Collector(), {}
+        self._store, self._pending = store, Collector()
+        self._point: Point = {}
         self._began = self._saved = time.monotonic()
 
     def add(self, point: Point, part: Part) -> None:

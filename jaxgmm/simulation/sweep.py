@@ -85,6 +85,8 @@ def sweep(
         _check_memory([schedule.bytes[variant(point)] for point in points], replications)
     job.compile_seconds = time.perf_counter() - began
 
+    submit: Callable[..., Any]
+    width: Callable[[], int]
     with ExitStack() as stack:
         if client is None:
             pool = ThreadPoolExecutor(batching.threads())

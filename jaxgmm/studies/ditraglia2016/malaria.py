@@ -76,7 +76,7 @@ def _interval_cells(
         {"positive_part": _CRITERIA[keys["criterion"]], "draws": draws},
     )
     one, two = batching.run(
-        _without_shift, (choice._focus, np.int64(request.seed)), (), None, **static
+        _without_shift, (choice._focus, np.int64(request.seed)), (), None, "float64", **static
     )
     pairs = {
         "naive": [k.Bounds(*fit.conf_int(level)[j], 0, 0, 0) for level in (0.95, 0.975)],  # type: ignore[call-arg]
