@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from jaxgmm.models.gmm import GMM
     from jaxgmm.models.iv import IV
     from jaxgmm.models.moment_inputs import instrument_moments
+    from jaxgmm.models.table import table
     from jaxgmm.simulation import designs
+    from jaxgmm.simulation.bootstrap import bootstrap
     from jaxgmm.simulation.result import load
     from jaxgmm.simulation.sweep import sweep
 
@@ -24,11 +26,13 @@ __all__ = [
     "JaxgmmError",
     "JaxgmmWarning",
     "Status",
+    "bootstrap",
     "designs",
     "instrument_moments",
     "kernels",
     "load",
     "sweep",
+    "table",
 ]
 
 # Names load on first use, so that `jaxgmm --help` need not import JAX.
@@ -38,6 +42,8 @@ _MEMBERS = {
     "instrument_moments": "jaxgmm.models.moment_inputs",
     "IV": "jaxgmm.models.iv",
     "Status": "jaxgmm.kernels.status",
+    "bootstrap": "jaxgmm.simulation.bootstrap",
+    "table": "jaxgmm.models.table",
     "load": "jaxgmm.simulation.result",
     "sweep": "jaxgmm.simulation.sweep",
 }

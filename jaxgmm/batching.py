@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxgmm.captured import captured
+from jaxgmm.captured import versions
 
 Item = TypeVar("Item")
 
@@ -43,6 +43,7 @@ class Plan(NamedTuple):
 
     call: Callable[..., Any]  # (members, shared, start, count) -> outputs of those members
     chunk: int
+    block: int  # members that are computed together: fewer cost the same
 
 
 def threads() -> int:
@@ -156,7 +157,7 @@ def plan(
             outputs = next(turns)(buffers, offsets, index(-(-count // block)), shared)
             return jax.tree.map(lambda a: np.asarray(a)[:count], outputs)
 
-    return Plan(call, size)
+    return Plan(call, size, block)
 
 
 def in_order(
@@ -196,10 +197,22 @@ def run(
     The outputs have the batch's axes in front, or one axis over the flat positions in `only`.
     """
     leaves, structure = jax.tree.flatten(arguments)
+    with versions(function, *static.values()) as captured:
+        return _run(
+            (function, tuple(static.items()), structure, captured), leaves, batch, only, dtype
+        )
+
+
+def _run(
+    job: tuple[Any, ...],
+    leaves: list[Any],
+    batch: tuple[int, ...],
+    only: np.ndarray | None,
+    dtype: Precision,
+) -> Any:
     rank, count = len(batch), math.prod(batch) if only is None else len(only)
     varies = tuple(math.prod(leaf.shape[:rank]) > 1 for leaf in leaves)
     kinds = tuple((leaf.shape[rank:], leaf.dtype) for leaf in leaves)
-    job = (function, tuple(static.items()), structure, captured([function, static]))
     if not any(varies):
         with jax.enable_x64(dtype == "float64"):
             result = _single(job)(*(leaf.reshape(leaf.shape[rank:]) for leaf in leaves))

@@ -5,17 +5,22 @@ after a global or an enclosing variable had changed.
 """
 
 import hashlib
+import sys
+import sysconfig
 from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
-from types import CodeType, FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-_DEPTH = 8
+_DEPTH = 10
+_unchanged: dict[Hashable, Hashable] = {}
 _LIBRARIES = ("jaxgmm.", "jax.", "numpy.", "scipy.", "optax.")
+_INSTALLED = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -25,31 +30,50 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
+def _is_users(owner: Any) -> bool:
+    """Whether a module or a class is written by the user, and not installed."""
+    module = owner if isinstance(owner, ModuleType) else sys.modules.get(owner.__module__)
+    if module is None or module.__name__ == "__main__":
+        return True
+    path = getattr(module, "__file__", None)
+    return bool(path) and not str(path).startswith(_INSTALLED) and not _in_library(module.__name__)
+
+
+def _in_library(module: Any) -> bool:
+    return f"{module}.".startswith(_LIBRARIES)
+
+
 def _parts(value: Any) -> list[Any]:
     if isinstance(value, FunctionType):
-        if str(value.__module__).startswith(_LIBRARIES):
-            return []
-        cells = [
-            cell.cell_contents for cell in value.__closure__ or () if "empty" not in repr(cell)
-        ]
-        used = [value.__globals__.get(name) for name in _names(value.__code__)]
-        return [*cells, *used, value.__defaults__, value.__kwdefaults__]
+        if _in_library(value.__module__):
+            return [value.__qualname__]
+        names = list(_names(value.__code__))
+        cells = [c.cell_contents for c in value.__closure__ or () if "empty" not in repr(c)]
+        used = [*cells, *map(value.__globals__.get, names)]
+        modules = [item for item in used if isinstance(item, ModuleType) and _is_users(item)]
+        used += [vars(module).get(name) for module in modules for name in names]
+        return [value.__code__, *used, value.__defaults__, value.__kwdefaults__]
+    if isinstance(value, CodeType):
+        return [value.co_code.hex(), *value.co_names, *value.co_consts]
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
+    if isinstance(value, staticmethod | classmethod):
+        return [value.__func__]
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, Mapping):
         return list(value.values())
     if isinstance(value, tuple | list):
         return list(value)
-    foreign = isinstance(value, type) or type(value).__module__.startswith(
-        ("builtins", *_LIBRARIES[1:])
-    )
-    return [] if foreign else list(getattr(value, "__dict__", {}).values())
+    if isinstance(value, type):
+        return [*vars(value).values(), *value.__bases__] if _is_users(value) else []
+    if type(value).__module__.split(".")[0] in ("builtins", "jax", "jaxlib", "numpy", "optax"):
+        return [getattr(value, "__name__", None)]
+    return [type(value), *getattr(value, "__dict__", {}).values()]
 
 
 def captured(value: Any) -> Hashable:
-    """A fingerprint of the numbers, strings and arrays that `value` holds or refers to."""
+    """A fingerprint of the code, numbers, strings and arrays that `value` holds or refers to."""
     found: list[Hashable] = []
     seen, pending = {}, [(value, _DEPTH)]
     while pending:
@@ -66,3 +90,17 @@ def captured(value: Any) -> Hashable:
             seen[id(item)] = item
             pending += [(part, depth - 1) for part in _parts(item)]
     return tuple(found)
+
+
+@contextmanager
+def versions(*values: Any) -> Iterator[Hashable]:
+    """`captured` of each value, as a key for the block to compile under.
+
+    What the block itself changes, such as a function's count of its calls, makes no new key.
+    """
+    before = [captured(value) for value in values]
+    keys = tuple(_unchanged.get(found, found) for found in before)
+    yield keys
+    for value, old, key in zip(values, before, keys, strict=True):
+        if (new := captured(value)) != old:
+            _unchanged[new] = key

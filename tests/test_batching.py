@@ -34,3 +34,11 @@ def test_every_alignment_and_layout_reads_the_same_members():
         members = memory[shift : shift + 1500 * 3001].reshape(1500, 3001)
         for view in (members, members[::-1]):
             assert (batching.run(ends, (view,), (1500,)) == view[:, ::1000]).all()
+
+
+def test_a_redefined_helper_or_a_changed_setting_is_not_served_stale():
+    scope = {"__name__": "__main__"}
+    exec("class Settings: shift = 1\ndef main(a): return helper(a) + Settings.shift", scope)
+    for source, shift, expected in [("a", 1, 4), ("-a", 1, -2), ("-a", 5, 2)]:
+        exec(f"def helper(a): return {source}\nSettings.shift = {shift}", scope)
+        assert batching.run(scope["main"], (np.array(3.0),), ()) == expected

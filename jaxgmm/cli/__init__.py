@@ -1,36 +1,46 @@
 """The `jaxgmm` command. JAX is imported only once there is work to do."""
 
-import argparse
+import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
+from jaxgmm.cli.arguments import parser
 from jaxgmm.errors import JaxgmmError
 
-_STUDIES = ("hijs2007", "his2008", "shin2005", "swy2002", "ditraglia2016")
+
+def _keep_compilations() -> None:
+    """Let JAX keep compiled programs in the user's cache folder, unless it is set up otherwise."""
+    try:
+        folder = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgmm"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _say(message: Any, *_: Any) -> None:
+    lines = [str(message), *getattr(message, "__notes__", ())]
+    print("jaxgmm:", *" ".join(lines).split(), file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
-    parser = argparse.ArgumentParser(prog="jaxgmm", description="IV and GMM at simulation scale.")
-    commands = parser.add_subparsers(dest="command", required=True)
-    reproduce = commands.add_parser("reproduce", help="recompute a paper's tables")
-    reproduce.add_argument("study", choices=_STUDIES)
-    reproduce.add_argument("--tables", help="such as 3,4 or figure1 (default: all)")
-    reproduce.add_argument("--replications", type=int, help="default: the paper's number")
-    reproduce.add_argument("--seed", type=int, default=0)
-    reproduce.add_argument("--data", type=Path, metavar="FILE", help="CSV for an application")
-    reproduce.add_argument("--out", type=Path, metavar="DIR", help="write tables and figures here")
-    reproduce.add_argument("--checkpoint", type=Path, metavar="DIR", help="save here, and resume")
-    reproduce.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    reproduce.add_argument("--chunk-size", type=int, help="replications in one call to the device")
-    reproduce.add_argument("--dtype", choices=["float64", "float32"], default="float64")
-    arguments = parser.parse_args(argv)
+    """Run the command, and return its exit code. Given `argv`, it leaves the environment alone."""
+    arguments = parser().parse_args(argv)
+    if argv is None:
+        _keep_compilations()
     try:
-        import_module(f"jaxgmm.cli.{arguments.command}").run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _say  # type: ignore[assignment]
+            import_module(f"jaxgmm.cli.{arguments.command}").run(arguments)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (JaxgmmError, OSError) as error:
-        print(f"jaxgmm: {error}", file=sys.stderr)
+        _say(error)
         return 2
     except KeyboardInterrupt:
         return 130

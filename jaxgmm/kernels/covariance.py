@@ -36,6 +36,7 @@ class Covariance:
         kernel: for "hac", the lag window. Lag j has weight kernel(j / bandwidth).
         bandwidth: for "hac"; None chooses it from the data. Newey-West with L lags is L + 1.
         centered: whether efficient weights subtract the moments' mean.
+        nested: degrees of freedom of absorbed effects within clusters, which corrections leave out.
     """
 
     kind: CovarianceKind = field(default="homoskedastic", metadata=_STATIC)
@@ -44,6 +45,7 @@ class Covariance:
     kernel: HacKernel = field(default="bartlett", metadata=_STATIC)
     bandwidth: Array | float | None = None
     centered: bool = field(default=True, metadata=_STATIC)
+    nested: int = field(default=0, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         check_option("cov", self.kind, get_args(CovarianceKind))

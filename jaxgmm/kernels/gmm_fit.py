@@ -72,6 +72,7 @@ def gmm_fit(
     *,
     mask: Array | None = None,
     weight: Array | None = None,
+    first_variance: Array | None = None,
     bounds: Box | None = None,
     max_steps: int = 100,
     several_starts: bool | Array = False,
@@ -85,6 +86,7 @@ def gmm_fit(
         mask: (q,) bool, the moments to use.
         weight: (q, q), of the first step of "one-step", "two-step" and "iterated"; the identity
             by default. A subset inverts its block of the inverse.
+        first_variance: that inverse, if there is no `weight`. It may be singular outside `mask`.
         bounds: lower and upper, (p,) each.
         max_steps: for each minimisation.
         several_starts: whether to look for other minima; (s, p) further starts also mean yes.
@@ -118,7 +120,8 @@ def gmm_fit(
         )
         variance = moment_covariance(moments(found.theta), cov)
     else:
-        variance = jnp.eye(q, dtype=shape.dtype) if weight is None else cholesky(weight).inverse
+        variance = jnp.eye(q, dtype=shape.dtype) if first_variance is None else first_variance
+        variance = variance if weight is None else cholesky(weight).inverse
         rounds = {"one-step": 1, "two-step": 2, "iterated": min(max_steps + 1, _MAX_ROUNDS)}[
             estimator
         ]

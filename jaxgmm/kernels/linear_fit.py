@@ -198,7 +198,8 @@ def small_sample_scale(sample: Sample, cov: Covariance) -> tuple[Array, Array]:
     """The factor on the covariance under `small_sample`, and the degrees of freedom of t and F."""
     n = sample.gram.n
     units, free = independent_units(cov, n, sample.present), n - sample.projection.p - sample.gram.k
-    return units / (units - 1) * (n - 1) / free, units - 1 if cov.kind == "cluster" else free
+    scale = units / (units - 1) * (n - 1) / (free + cov.nested)
+    return scale, units - 1 if cov.kind == "cluster" else free
 
 
 def complete_fit(

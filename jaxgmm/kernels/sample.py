@@ -61,13 +61,14 @@ class Sample:
     careful: bool = field(metadata={"static": True})
 
 
-def prepare(data: Data, careful: bool = False) -> Sample:
+def prepare(data: Data, careful: bool = False, absorbed: int = 0) -> Sample:
     """Weight the rows, partial out the controls and project on the instruments.
 
     The default works from cross-products, in one pass, and loses about as many digits as
     `conditioning` has leading zeros; collinear columns give the status `ILL_CONDITIONED`.
     `careful=True` factorises the rows instead. It is several times slower, loses half as many
     digits, and drops each control or instrument that depends linearly on earlier ones.
+    `absorbed` counts further controls, such as fixed effects, that the data are already net of.
     """
     rows = data.y.shape[0]
     dtype = jnp.result_type(float, *jax.tree.leaves(data))
@@ -83,7 +84,12 @@ def prepare(data: Data, careful: bool = False) -> Sample:
         c, z, w = (jnp.where(present[:, None], a * root[:, None], 0) for a in (c, z, w))
         n = present.sum(dtype=dtype)
         status = require(~(data.weights < 0).any(), Status.NEGATIVE_WEIGHT)
-    return (_from_rows if careful else _from_products)(c, z, w, n, present, status)
+    sample = (_from_rows if careful else _from_products)(c, z, w, n, present, status)
+    if not absorbed:
+        return sample
+    gram, on = sample.gram._replace(k=sample.gram.k + absorbed), sample.projection
+    on = projection_of(gram, on.explained, on.q)
+    return replace(sample, gram=gram._replace(status=on.status), projection=on)
 
 
 def cross_products(data: Data, careful: bool = False) -> Gram:

@@ -181,7 +181,9 @@ def descend_from_several(
     ]
     found = jax.vmap(lambda at: descend(objective, at, box, max_steps))(jnp.concatenate(starts))
     # Among descents that end equally low, one that converged wins, and then the first.
-    near = found.value <= found.value.min() + tolerance(start) ** 0.5 * (1 + found.value.min())
+    rows, least = objective.rows(start), found.value.min()
+    scale = jnp.nan_to_num(jnp.sum(mm(rows, objective.dual(rows).whitener.T) ** 2), posinf=1)
+    near = found.value <= least + tolerance(start) ** 0.5 * (jnp.minimum(scale, 1) + least)
     best = jnp.argmax(near * (1 + (found.status == 0)))
     return jax.tree.map(lambda part: part[best], found)
 

@@ -98,7 +98,7 @@ def _plain(sample: Sample, cov: Covariance) -> tuple[Covariance, Array, Array]:
     moments = moment_rows(sample.instruments.basis, errors)
     cov = replace(fix_bandwidth(cov, moments, sample.present), centered=False)
     units = independent_units(cov, on.n, sample.present)
-    return cov, units, on.df / (on.n - 1) * (units - 1) / units
+    return cov, units, (on.df + cov.nested) / (on.n - 1) * (units - 1) / units
 
 
 def _explained_test(

@@ -27,7 +27,7 @@ _WEAKNESSES: dict[Any, tuple[float, ...]] = {
     "fuller_bias": _BIASES,
     "liml_size": _SIZES,
 }
-_MEASURES = {
+MEASURES = {
     "first_stage_f": "First-stage F",
     "partial_r2": "Partial R-squared",
     "conditional_f": "Sanderson-Windmeijer F",
@@ -36,7 +36,7 @@ _MEASURES = {
     "kleibergen_paap": "Kleibergen-Paap F",
     "effective_f": "Effective F",
 }
-_TESTS = {
+TESTS = {
     "kleibergen_paap_lm": "Kleibergen-Paap rk LM",
     "kleibergen_paap_wald": "Kleibergen-Paap rk Wald",
     "hahn_hausman": "Hahn-Hausman",
@@ -179,7 +179,7 @@ class Diagnostics(Result):
 
     def _advice(self) -> str:
         name, critical, aim = self._yardstick
-        value, label = getattr(self, name), _MEASURES[name]
+        value, label = getattr(self, name), MEASURES[name]
         robust = 'confidence_set("ar"), which holds at any strength'
         if len(self.names) == 1 or self.cov_type == "homoskedastic":
             robust = 'confidence_set("clr") or confidence_set("ar"), which hold at any strength'
@@ -200,14 +200,14 @@ class Diagnostics(Result):
 
     def _rows(self) -> dict[str, tuple[Any, Any, Any]]:
         rows, nothing = {}, np.full(np.shape(self.status), np.nan)
-        for name, label in _MEASURES.items():
+        for name, label in MEASURES.items():
             values = getattr(self, name)
             if np.ndim(values) == np.ndim(self.status):
                 rows[label] = (values, nothing, nothing)
             elif name != "conditional_f" or len(self.names) > 1:
                 for j, regressor in enumerate(self.names):
                     rows[f"{label} ({regressor})"] = (values[..., j], nothing, nothing)
-        for name, label in _TESTS.items():
+        for name, label in TESTS.items():
             if (test := getattr(self, name)) is not None:
                 rows[label] = (test.statistic, test.df, test.p_value)
         return rows
@@ -219,7 +219,7 @@ class Diagnostics(Result):
         return frame(self.status, "statistic", list(rows), value=value, df=df, p_value=p_value)
 
     def summary(self) -> Summary:
-        title, labels = f"Diagnostics, {self.cov_type} covariance", _MEASURES | _TESTS
+        title, labels = f"Diagnostics, {self.cov_type} covariance", MEASURES | TESTS
         notes = [f"No {labels[name]}: {reason}." for name, reason in self.unavailable.items()]
         if np.ndim(self.status):
             rows, good = self._rows(), self.status == 0
@@ -241,17 +241,17 @@ def diagnose(runner: LinearRunner, suspect: tuple[int, ...]) -> Diagnostics:
         np.argsort(np.isin(range(len(runner.z_names)), suspect), kind="stable")
     )
     (parts, q, status), _ = runner.run("compute the diagnostics", _job, suspects=len(set(suspect)))
-    found: dict[str, Any] = {name: parts[name].value[()] for name in _MEASURES} | {"c_test": None}
-    for name in _TESTS.keys() & parts.keys():
+    found: dict[str, Any] = {name: parts[name].value[()] for name in MEASURES} | {"c_test": None}
+    for name in TESTS.keys() & parts.keys():
         statistic, df, own = parts[name]
-        found[name] = Test(_TESTS[name], statistic[()], df[()], as_status(own))
+        found[name] = Test(TESTS[name], statistic[()], df[()], as_status(own))
     result = Diagnostics(
         names=runner.x_names,
         cov_type=runner.cov.kind,
         q=q.astype(int)[()],
         **found,
         statuses={
-            name: as_status(parts[name].status) for name in _MEASURES | _TESTS if name in parts
+            name: as_status(parts[name].status) for name in MEASURES | TESTS if name in parts
         },
         status=as_status(status),
         _effective=parts["effective_f"],

@@ -1,6 +1,5 @@
 """Results of focused selection and averaging, for any model that supplies a `Focus`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, get_args
@@ -9,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from jaxgmm import batching
+from jaxgmm import batching, plots
 from jaxgmm import kernels as k
 from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.errors import InputError, check_option
@@ -150,7 +150,7 @@ class Focused(Result):
     _focus: Any
     _recipe: Recipe
     _outcome: dict[str, Any]
-    _critical: Callable[[float], Any]  # from a level to the naive interval's critical value
+    _correction: Any = None  # under `small_sample`, the variance's factor and the df of t
 
     @property
     def status(self) -> Any:
@@ -283,7 +283,9 @@ class Focused(Result):
             "shortest": bool(shortest),
         }
         if kind == "naive":
-            options, given = {}, np.broadcast_to(self._critical(level), batch)
+            scale, df = self._correction or (1, np.inf)
+            critical = special.stdtrit(df, (1 + level) / 2) * np.sqrt(scale)
+            options, given = {}, np.broadcast_to(critical, batch)
         elif kind == "two-step":
             options["split"] = float(split)
         elif kind == "known-tau":
@@ -313,6 +315,16 @@ class Focused(Result):
         parts = {"squared_bias": self.squared_bias, "variance": self.variance, "value": self.values}
         return frame(
             self.status, "candidate", self.labels, **estimates | parts, weight=self.weights
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Each candidate's squared bias against its variance; for a batch, its mean weight."""
+        if np.ndim(self.status):
+            return plots.shares(
+                ax, self.labels, self.weights[self.status == 0].mean(axis=0), "mean weight"
+            )
+        return plots.bias_and_variance(
+            ax, self.variance, self.squared_bias, self.labels, int(self.weights.argmax())
         )
 
     def summary(self) -> Summary:

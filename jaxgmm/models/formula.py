@@ -1,5 +1,6 @@
 """From `y ~ controls + [endogenous ~ instruments]` and a data frame to a model's inputs."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from jaxgmm.errors import InputError, check_option
+from jaxgmm.models.inputs import as_frame, is_frame
 from jaxgmm.models.reporting import warn
+from jaxgmm.models.text_columns import check_text, numbers_in
 
 _SHAPE = "Write the formula as 'y ~ controls + [endogenous ~ instruments]'"
 
@@ -42,14 +45,21 @@ def _split(formula: str) -> dict[str, str]:
     }
 
 
-def formula_inputs(formula: str, data: Any, **by_row: Any) -> dict[str, Any]:
-    """The arguments of `IV`. `by_row` holds column names or arrays, such as the clusters.
+def formula_inputs(
+    formula: str, data: Any, clusters: Any, weights: Any, absorb: Any, strict: bool = False
+) -> dict[str, Any]:
+    """The arguments of `IV`. Clusters, weights and fixed effects are column names or arrays.
 
     A row with a missing value in any input is dropped from all of them.
+    `strict` is for `check_text`.
     """
-    frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame(dict(_items(data)))
+    frame = as_frame(data)
+    if isinstance(weights, str) and weights in frame:
+        check_text(numbers_in(frame[weights]), strict=True)
+    by_row = {"clusters": clusters, "weights": weights}
     extras = {role: _column(role, v, frame) for role, v in by_row.items() if v is not None}
-    frame = frame.reset_index(drop=True)
+    if absorb is not None:
+        extras["absorb"] = _effects(absorb, frame)
     parts = _split(formula)
     used: set[str] = set()
     try:
@@ -59,12 +69,19 @@ def formula_inputs(formula: str, data: Any, **by_row: Any) -> dict[str, Any]:
         specs = {role: Formula(f"{int(intercept)} + {parts[role]}") for role in ("x", "z")}
         specs |= {"y": Formula(f"0 + {parts['y']}"), "controls": controls}
         used = {str(name) for spec in specs.values() for name in spec.required_variables}
-        complete = frame[[c for c in frame.columns if c in used]].notna().all(axis=1).to_numpy()
+        columns = {c: _widened(frame, c, formula, strict) for c in frame.columns if c in used}
+        table = pd.DataFrame(
+            {c: v.reset_index(drop=True) for c, v in columns.items()}, range(len(frame))
+        )
+        complete = table.notna().all(axis=1).to_numpy()
         for values in extras.values():
-            complete = complete & ~pd.isna(values)
+            complete = complete & ~pd.isna(values).reshape(len(frame), -1).any(axis=1)
         if not complete.any():
-            raise InputError("There are no rows without a missing value.")
-        blocks = {role: _matrix(spec, frame[complete]) for role, spec in specs.items()}
+            empty = "".join(f" Column {c!r} is empty." for c in table if table[c].isna().all())
+            raise InputError(
+                f"There are no rows without a missing value.{empty * bool(len(table))}"
+            )
+        blocks = {role: _matrix(spec, table[complete]) for role, spec in specs.items()}
     except (FormulaicError, SyntaxError) as error:
         for name in sorted(used):
             check_option("column", name, map(str, frame.columns))
@@ -75,23 +92,43 @@ def formula_inputs(formula: str, data: Any, **by_row: Any) -> dict[str, Any]:
     valid = np.all([block.notna().all(axis=1) for block in blocks.values()], axis=0)
     if dropped := len(frame) - int(valid.sum()):
         warn(f"Dropped {dropped} of {len(frame)} rows with missing values.")
-    inputs = {role: block[valid] for role, block in blocks.items()}
+    inputs = {
+        role: block[valid].set_axis(frame.index[complete][valid]) for role, block in blocks.items()
+    }
     return (
         inputs | {role: v[complete][valid] for role, v in extras.items()} | {"intercept": intercept}
     )
 
 
-def _items(data: Any) -> list[tuple[str, Any]]:
-    if not hasattr(data, "columns") and not hasattr(data, "keys"):
-        raise InputError("A formula needs a data frame, or a dict of columns.")
-    return [(name, np.asarray(data[name])) for name in getattr(data, "columns", data)]
+def _widened(frame: pd.DataFrame, name: str, formula: str, strict: bool) -> pd.Series:
+    """A column in a type whose powers and products neither overflow nor round."""
+    if isinstance(column := frame[name], pd.DataFrame):
+        raise InputError(f"The data have more than one column {name!r}.")
+    if re.search(rf"\bC\([^)]*(?<!\w){re.escape(name)}(?!\w)", formula):
+        return column
+    check_text(column := numbers_in(column), strict)
+    kind = "O" if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype.kind
+    if kind == "f" or (kind in "iu" and ("**" in formula or column.hasnans)):
+        return column.astype(float)
+    return column.astype(np.int64) if kind in "iu" else column
+
+
+def _effects(absorb: Any, frame: pd.DataFrame) -> np.ndarray:
+    if is_frame(absorb):
+        absorb = [absorb[name] for name in absorb.columns]
+    elif isinstance(absorb, np.ndarray) and absorb.ndim == 2:
+        absorb = list(absorb.T)
+    several = isinstance(absorb, list | tuple) and 0 < len(absorb) != len(frame)
+    columns = [_column("absorb", one, frame) for one in (absorb if several else [absorb])]
+    return np.column_stack([np.where(pd.isna(c), np.nan, pd.factorize(c)[0]) for c in columns])
 
 
 def _matrix(spec: Any, frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     for name in frame.select_dtypes("category"):
         frame[name] = frame[name].cat.remove_unused_categories()
-    matrix = pd.DataFrame(spec.get_model_matrix(frame, na_action="ignore"))
+    with np.errstate(all="ignore"):  # values that are not finite are reported later
+        matrix = pd.DataFrame(spec.get_model_matrix(frame, na_action="ignore"))
     return matrix.drop(columns="Intercept") if "1" in spec else matrix
 
 

@@ -1,21 +1,23 @@
 """The nonlinear GMM model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
-from scipy import special
 
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.covariance import Covariance, HacKernel
 from jaxgmm.kernels.gmm_fit import GmmEstimator
 from jaxgmm.kernels.relevance import Penalty
 from jaxgmm.kernels.search import candidate_masks
+from jaxgmm.kernels.status import first_failure
 from jaxgmm.models import gmm_select, inputs, moment_inputs, options, suspects, wald
 from jaxgmm.models.focused import Focused, Recipe
 from jaxgmm.models.gmm_inference import GmmDiagnostics, GmmInference, diagnose
 from jaxgmm.models.inputs import Columns, Labels
-from jaxgmm.models.moment_runner import MomentRunner
+from jaxgmm.models.moment_runner import MomentRunner, Problem
+from jaxgmm.models.procedure import Procedure, outputs, with_defaults
 from jaxgmm.models.reporting import as_status, warn
 from jaxgmm.models.results import Fit, Relevance, Selection, Test
 from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
@@ -111,6 +113,12 @@ class GMM:
             starts: (s, p) further starting points.
             optimizer: an optax optimiser, which runs first. Gauss-Newton then checks its answer.
         """
+        extra = self._fit_request(estimator, weight_matrix, max_steps, starts, optimizer)
+        return self._as_fit(self._runner.fit(estimator, extra, max_steps, optimizer), estimator)
+
+    def _fit_request(
+        self, estimator: str, weight_matrix: Any, max_steps: int, starts: Any, optimizer: Any
+    ) -> dict[str, Any]:
         check_option("estimator", estimator, get_args(GmmEstimator))
         inputs.check_count("max_steps", max_steps, 1)
         runner, extra = self._runner, {}
@@ -131,7 +139,7 @@ class GMM:
             extra["several_starts"] = runner.shared(points)
         if optimizer is not None and not hasattr(optimizer, "update"):
             raise InputError("`optimizer` must be an optax optimiser, such as optax.lbfgs().")
-        return self._as_fit(runner.fit(estimator, extra, max_steps, optimizer), estimator)
+        return extra
 
     def _as_fit(self, found: Any, estimator: str, reported: Any = False) -> Fit:
         runner, detail = self._runner, ""
@@ -193,8 +201,8 @@ class GMM:
         )
         runner.report("measure relevance", own * (np.asarray(fit.status) == 0))
         status = as_status(np.where(np.asarray(fit.status) == 0, own, fit.status))
-        correlations, entropy, contribution, partial = (value[()] for value in values)
-        return Relevance(runner.moment_names, correlations, entropy, contribution, partial, status)
+        correlations, entropy, contribution, share = (value[()] for value in values)
+        return Relevance(runner.moment_names, correlations, entropy, contribution, share, status)
 
     def test(
         self,
@@ -272,6 +280,30 @@ class GMM:
 
         The arguments are those of `IV.select`. Every candidate is judged by its two-step fit.
         """
+        runner, given = self._runner, (criterion, penalty, candidates, keep)
+        extra, static = self._select_request(*given, estimator, top, level)
+        found = runner.run("select moments", gmm_select.select_job, extra, **static)
+        found.warn_of_candidates()
+        best = found.result
+        fit = self._as_fit(
+            runner.fit(estimator, {"mask": best.chosen}, 100), estimator, best.status != 0
+        )
+        ranking = (best.chosen, best.value[()], best.top_masks, best.top_values)
+        again = partial(self.select, *given, estimator=estimator, level=level)
+        return Selection(
+            criterion, penalty, runner.moment_names, *ranking, fit, as_status(best.status), again
+        )
+
+    def _select_request(
+        self,
+        criterion: str,
+        penalty: str,
+        candidates: Any,
+        keep: Labels,
+        estimator: str,
+        top: int | None,
+        level: float,
+    ) -> tuple[Any, dict[str, Any]]:
         check_option("criterion", criterion, get_args(SelectionCriterion))
         check_option("penalty", penalty, get_args(Penalty))
         check_option("estimator", estimator, get_args(GmmEstimator))
@@ -290,23 +322,7 @@ class GMM:
         if not masks.size:
             raise InputError("No candidate has as many moments as there are parameters.")
         extra = (runner.shared(masks), runner.shared(float(level)))
-        found = runner.run(
-            "select moments",
-            gmm_select.select_job,
-            extra,
-            criterion=criterion,
-            penalty=penalty,
-            top=min(top, len(masks)),
-        )
-        found.warn_of_candidates()
-        best = found.result
-        fit = self._as_fit(
-            runner.fit(estimator, {"mask": best.chosen}, 100), estimator, best.status != 0
-        )
-        ranking = (best.chosen, best.value[()], best.top_masks, best.top_values)
-        return Selection(
-            criterion, penalty, runner.moment_names, *ranking, fit, as_status(best.status)
-        )
+        return extra, {"criterion": criterion, "penalty": penalty, "top": min(top, len(masks))}
 
     def fmsc(
         self,
@@ -345,6 +361,23 @@ class GMM:
         )
         found.warn_of_candidates()
         focus, outcome = found.result
-        return Focused(
-            targets, sets, focus, recipe, outcome, lambda level: special.ndtri((1 + level) / 2)
-        )
+        return Focused(targets, sets, focus, recipe, outcome)
+
+    def _procedure(self, verb: Any, given: dict[str, Any]) -> Procedure:
+        runner = self._runner
+        if callable(verb):
+            return runner.procedure(lambda problem: outputs(0, verb(problem.data, **given)), ())
+        given = with_defaults(self, verb, ("fit", "select"), given)
+        estimator, selecting = given["estimator"], verb == "select"
+        extra: Any = self._select_request(**given) if selecting else self._fit_request(**given)
+
+        def apply(problem: Problem) -> Any:
+            if selecting:
+                best = gmm_select.select_job(problem, extra[0], **extra[1]).result
+                fit = problem.fit(estimator, mask=best.chosen, several_starts=True)
+                return outputs(first_failure(best.status, fit.status), fit.params, best.chosen)
+            settings = {name: given[name] for name in ("max_steps", "optimizer")}
+            fit = problem.fit(estimator, **{"several_starts": True} | settings | extra)
+            return outputs(fit.status, fit.params)
+
+        return runner.procedure(apply, runner.names)

@@ -18,7 +18,7 @@ from jaxgmm.kernels.status import Status
 from jaxgmm.models import inputs
 from jaxgmm.models.frames import failure_notes, frame
 from jaxgmm.models.moment_runner import MomentRunner, Problem
-from jaxgmm.models.reporting import as_status
+from jaxgmm.models.reporting import as_status, warn
 from jaxgmm.models.results import Test
 from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
 
@@ -103,15 +103,19 @@ class GmmInference:
         intervals, searched, status = runner.run(
             f"compute the {name} set", _set_job, extra, **static
         )
+        curve = (lambda at: self._tests(at).p_value) if len(self.targets) == 1 else None
         return ConfidenceSet(
-            name, self._names[target], level, intervals, as_status(status), searched
+            name, self._names[target], level, intervals, as_status(status), searched, curve
         )
 
     def region(self, level: float) -> ConfidenceRegion:
         """The joint region of the targets. Only that of S has projections."""
 
         def accepts(points: np.ndarray) -> Any:
-            return self._tests(points).p_value >= 1 - level
+            found = self._tests(points)
+            if count := np.count_nonzero(found.status == Status.NOT_CONVERGED):
+                warn(f"The test did not converge at {count} points, which count as outside.")
+            return found.p_value >= 1 - level
 
         project = partial(self.confidence_set, level, None) if self.method == "s" else None
         return ConfidenceRegion(

@@ -55,10 +55,30 @@ def check_indexes(**inputs: Any) -> None:
             )
 
 
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas or Polars frame, or a dict of columns, as a pandas frame."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if not is_frame(data) and not hasattr(data, "keys"):
+        raise InputError("`data` must be a data frame, or a dict of columns.")
+    data = data.collect() if hasattr(data, "collect") else data
+    given = {name: data[name] for name in getattr(data, "columns", data)}
+    check_indexes(**{str(name): column for name, column in given.items()})
+    try:
+        return pd.DataFrame({name: np.asarray(column) for name, column in given.items()})
+    except ValueError as error:
+        raise InputError(f"`data` must hold columns of one length: {error}.") from None
+
+
+def is_frame(value: Any) -> bool:
+    """Whether this is a data frame of any library."""
+    return hasattr(type(value), "columns")
+
+
 def outcome(y: Any) -> Columns:
     """The dependent variable, (..., n), as one column."""
-    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
-        y = y.iloc[:, 0]
+    if is_frame(y) and len(y.columns) == 1:
+        y = as_frame(y).iloc[:, 0]
     values = as_numbers("y", y)
     if values.ndim == 0 or values.size == 0:
         raise InputError(f"`y` has no rows or no data sets: its shape is {values.shape}.")
@@ -121,14 +141,15 @@ def batch_shape(rank: int, **arrays: np.ndarray | None) -> tuple[int, ...]:
         raise InputError(f"The batch shapes do not match: {listed}.") from None
 
 
-def check_finite(block: Columns) -> None:
-    """Name the first NaN or infinite value in one data set."""
+def check_finite(block: Columns, index: Any = None) -> None:
+    """Name the first NaN or infinite value in one data set, whose rows may have labels."""
     bad = ~np.isfinite(block.values)
     if bad.any():
         row, column = np.argwhere(bad)[0]
+        label = row if index is None else index[row]
         raise InputError(
             f"Column {block.names[column]!r} has a non-finite value "
-            f"({block.values[row, column]}) in row {row}. Drop the row or fill it in."
+            f"({block.values[row, column]}) in row {label}. Drop the row or fill it in."
         )
 
 

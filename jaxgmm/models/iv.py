@@ -1,8 +1,10 @@
 """The linear instrumental-variable model."""
 
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
+import pandas as pd
 
 from jaxgmm.batching import Precision
 from jaxgmm.errors import InputError, check_option
@@ -18,12 +20,14 @@ from jaxgmm.models.inputs import Columns, Labels
 from jaxgmm.models.linear_focus import FocusRequest
 from jaxgmm.models.linear_runner import Checks, LinearRunner
 from jaxgmm.models.linear_select import SelectionCriterion, select_job
+from jaxgmm.models.procedure import Procedure, outputs, with_defaults
 from jaxgmm.models.reporting import as_status
 from jaxgmm.models.results import Fit, Relevance, Selection, Test
 from jaxgmm.models.robust import CriticalValues, Method, RobustInference
 from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
 
 _GMM = ("one-step", "two-step", "iterated")
+_Request = tuple[Any, dict[str, Any]]  # a job's traced and static arguments
 
 
 def _fit_job(sample: Sample, cov: Covariance, extra: dict[str, Any], **static: Any) -> LinearFit:
@@ -50,6 +54,8 @@ class IV:
         small_sample: divide variances by n - p - k, and use t and F.
         kernel: for "hac", "bartlett", "parzen" or "quadratic-spectral".
         centered: whether efficient GMM and J centre the moment covariance.
+        absorb: fixed effects, as (n,) labels or a column of them for each effect. They take the
+            intercept's place, and count in the degrees of freedom unless they lie within clusters.
         dtype: "float32" computes a batch in single precision, but for its ill-conditioned members.
 
     NumPy arrays are not copied, and may be memory-mapped. Leave them unchanged while in use.
@@ -71,11 +77,14 @@ class IV:
         kernel: HacKernel = "bartlett",
         bandwidth: float | None = None,
         centered: bool = True,
+        absorb: Any = None,
         dtype: Precision = "float64",
     ) -> None:
         check_option("dtype", dtype, get_args(Precision))
         bandwidth = options.hac_bandwidth(cov, clusters, lags, bandwidth, kernel)
-        inputs.check_indexes(y=y, x=x, z=z, controls=controls, clusters=clusters, weights=weights)
+        inputs.check_indexes(
+            y=y, x=x, z=z, controls=controls, clusters=clusters, weights=weights, absorb=absorb
+        )
         ys = inputs.outcome(y)
         xs, zs = inputs.columns("x", x, ys), inputs.columns("z", z, ys)
         cs = None if controls is None else inputs.columns("controls", controls, ys)
@@ -95,30 +104,56 @@ class IV:
         if not batch:
             ws = None if weights is None else Columns(weights[:, None], ("weights",))
             for block in filter(None, (ys, xs, zs, cs, ws)):
-                inputs.check_finite(block)
+                inputs.check_finite(
+                    block, y.index if isinstance(y, pd.Series | pd.DataFrame) else None
+                )
+        absorbed = nested = 0
+        if absorb is not None:
+            from jaxgmm.models.absorb import FixedEffects  # sparse matrices are slow to import
+
+            effects = FixedEffects(absorb, ys.values.shape[-2], weights)
+            blocks = {"x": xs, "z": zs, "controls": cs}
+            data |= {role: effects.remove(block.values) for role, block in blocks.items() if block}
+            data["y"], intercept = effects.remove(ys.values)[..., 0], False
+            absorbed, nested = effects.rank, effects.nested_rank(codes)
         width: Any = None if bandwidth is None else np.full((1,) * rank, bandwidth)
-        covariance = Covariance(cov, codes, groups, kernel, width, bool(centered))  # type: ignore[arg-type]
+        covariance = Covariance(cov, codes, groups, kernel, width, bool(centered), nested)  # type: ignore[arg-type]
         names = ("Intercept",) * bool(intercept) + (() if cs is None else cs.names)
         self._runner = LinearRunner(
-            Data(**data), covariance, batch, bool(intercept), xs.names, zs.names, names, dtype
+            Data(**data),
+            covariance,
+            batch,
+            bool(intercept),
+            xs.names,
+            zs.names,
+            names,
+            dtype,
+            absorbed,
         )
         self._outcome, self._small_sample = ys.names[0], bool(small_sample)
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, clusters: Any = None, weights: Any = None, **settings: Any
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        clusters: Any = None,
+        weights: Any = None,
+        absorb: Any = None,
+        **settings: Any,
     ) -> "IV":
         """Build the model from `"y ~ controls + [endogenous ~ instruments]"` and a data frame.
 
-        There is an intercept unless the formula says `0 +`. `clusters` and `weights` may be column
-        names, and other settings are those of `IV`. Rows with missing values are dropped, with a
-        warning. The formula is evaluated as Python, so run only formulas that you trust.
+        There is an intercept unless the formula says `0 +`. `clusters`, `weights` and `absorb` may
+        be column names, and other settings are those of `IV`. Rows with missing values are dropped,
+        with a warning. The formula is evaluated as Python, so run only formulas that you trust.
         """
         from jaxgmm.models.formula import formula_inputs  # formulaic is slow to import
 
         if "intercept" in settings:
             raise InputError("The formula sets the intercept: write `0 +` to leave it out.")
-        return cls(**formula_inputs(formula, data, clusters=clusters, weights=weights), **settings)
+        return cls(**formula_inputs(formula, data, clusters, weights, absorb), **settings)
 
     def __repr__(self) -> str:
         runner = self._runner
@@ -148,6 +183,14 @@ class IV:
                 instruments, controls and intercept, in that order.
             max_steps: for "iterated", "el" and "et".
         """
+        extra, static = self._fit_request(estimator, kappa, alpha, weight_matrix, max_steps)
+        return self._as_fit(
+            *self._runner.run("fit the model", _fit_job, extra, **static), estimator
+        )
+
+    def _fit_request(
+        self, estimator: str, kappa: Any, alpha: Any, weight_matrix: Any, max_steps: int
+    ) -> _Request:
         check_option("estimator", estimator, get_args(LinearEstimator))
         inputs.check_count("max_steps", max_steps, 1)
         if alpha is not None and estimator != "fuller":
@@ -163,9 +206,11 @@ class IV:
             weight = options.weight_matrix(weight_matrix, q, k, runner.batch)
             order = np.argsort(self._order(q))[: weight.shape[-1]]
             extra["weight"] = weight[..., order, :][..., order]
-        static: Any = {"small_sample": self._small_sample, "max_steps": max_steps}
-        fit, checks = runner.run("fit the model", _fit_job, extra, estimator=estimator, **static)
-        return self._as_fit(fit, checks, estimator)
+        return extra, {
+            "estimator": estimator,
+            "small_sample": self._small_sample,
+            "max_steps": max_steps,
+        }
 
     def select(
         self,
@@ -193,6 +238,35 @@ class IV:
             top: how many of the best candidates to return: 5 for one data set, 1 for a batch.
             level: the downward J test rejects at size 1 - level.
         """
+        given = (criterion, penalty, candidates, keep)
+        extra, static = self._select_request(*given, estimator, top, level)
+        (best, fit, status), checks = self._runner.run(
+            "select instruments", select_job, extra, **static
+        )
+        masks = best.top_masks & (status == 0)[..., None, None]
+        return Selection(
+            criterion,
+            penalty,
+            self._runner.z_names,
+            masks[..., 0, :],
+            best.value[()],
+            masks,
+            best.top_values,
+            self._as_fit(fit, checks, estimator),
+            as_status(status),
+            partial(self.select, *given, estimator=estimator, level=level),
+        )
+
+    def _select_request(
+        self,
+        criterion: str,
+        penalty: str,
+        candidates: Any,
+        keep: Labels,
+        estimator: str,
+        top: int | None,
+        level: float,
+    ) -> _Request:
         check_option("criterion", criterion, get_args(SelectionCriterion))
         inputs.check_level(level)
         check_option("penalty", penalty, get_args(Penalty))
@@ -203,29 +277,14 @@ class IV:
         inputs.check_count("top", top, 1)
         family = options.subset_family(candidates, keep, runner.z_names)
         check_search_size(family, criterion == "ccic" or runner.cov.kind == "homoskedastic")
-        (best, fit, status), checks = runner.run(
-            "select instruments",
-            select_job,
-            np.full((1,) * len(runner.batch), float(level)),
-            criterion=criterion,
-            penalty=penalty,
-            family=family,
-            top=min(top, family.count),
-            estimator=estimator,
-            small_sample=self._small_sample,
-        )
-        masks = best.top_masks & (status == 0)[..., None, None]
-        return Selection(
-            criterion,
-            penalty,
-            runner.z_names,
-            masks[..., 0, :],
-            best.value[()],
-            masks,
-            best.top_values,
-            self._as_fit(fit, checks, estimator),
-            as_status(status),
-        )
+        static = {
+            "criterion": criterion,
+            "penalty": penalty,
+            "family": family,
+            "estimator": estimator,
+        }
+        static |= {"top": min(top, family.count), "small_sample": self._small_sample}
+        return np.full((1,) * len(runner.batch), float(level)), static
 
     def fmsc(
         self,
@@ -277,9 +336,9 @@ class IV:
     def relevance(self) -> Relevance:
         """Canonical correlations, entropy, and each instrument's contribution given the others."""
         (*values, status), _ = self._runner.run("measure relevance", _relevance_job)
-        correlations, entropy, contribution, partial = (value[()] for value in values)
+        correlations, entropy, contribution, share = (value[()] for value in values)
         names = self._runner.z_names
-        return Relevance(names, correlations, entropy, contribution, partial, as_status(status))
+        return Relevance(names, correlations, entropy, contribution, share, as_status(status))
 
     def diagnostics(self, suspect: Labels = ()) -> Diagnostics:
         """The instruments' strength, and specification tests.
@@ -348,6 +407,25 @@ class IV:
             fit = self.fit()
             return wald.region(fit, level, self._targets(target, fit.names))
         return self._robust(method, target, critical_values).region(level)
+
+    def _procedure(self, verb: Any, given: dict[str, Any]) -> Procedure:
+        runner, order = self._runner, np.array(self._order(len(self._runner.x_names)))
+        if callable(verb):
+            return runner.procedure(lambda *both: outputs(0, verb(*both, **given)), ())
+        given = with_defaults(self, verb, ("fit", "select", "fmsc"), given)
+        if verb == "fmsc":
+            request = self._focus_request(given["suspect"], given["target"], given["candidates"])
+            return request.procedure(given["positive_part"], given["weight"])
+        extra, static = (self._fit_request if verb == "fit" else self._select_request)(**given)
+
+        def apply(sample: Sample, cov: Covariance) -> Any:
+            if verb == "fit":
+                fit = _fit_job(sample, cov, extra, **static)
+                return outputs(fit.status, fit.params[order])
+            best, fit, status = select_job(sample, cov, extra, **static)
+            return outputs(status, fit.params[order], best.chosen)
+
+        return runner.procedure(apply, self._names)
 
     @staticmethod
     def _check_method(method: str, estimator: str, critical_values: str | None) -> None:

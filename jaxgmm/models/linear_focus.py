@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import InputError
@@ -16,6 +16,7 @@ from jaxgmm.kernels.status import blank
 from jaxgmm.models import inputs
 from jaxgmm.models.focused import Focused, Recipe, Sensitivity, outcome
 from jaxgmm.models.linear_runner import LinearRunner
+from jaxgmm.models.procedure import Procedure, outputs
 from jaxgmm.models.reporting import as_status
 from jaxgmm.models.suspects import Suspects, as_blocks, read_target, risk_weight, suspects
 
@@ -102,26 +103,35 @@ class FocusRequest(NamedTuple):
                 )
         return found
 
-    def fmsc(self, positive_part: bool, weight: Any, small_sample: bool) -> Focused:
-        """Fit every candidate, and choose by the FMSC."""
-        runner = self.runner
-        baseline = self.suspects.check_baseline(len(runner.x_names), "instruments")
-        extra, recipe = {"masks": self.masks}, Recipe(positive_part=bool(positive_part))
+    def _fmsc_request(self, positive_part: bool, weight: Any) -> tuple[str, Any, Recipe]:
+        baseline = self.suspects.check_baseline(len(self.runner.x_names), "instruments")
+        extra = {"masks": self.masks}
         if weight is not None:
             matrix = risk_weight(weight, len(self.targets))
-            extra["weight"] = matrix.reshape((1,) * len(runner.batch) + matrix.shape)
-        task = f"compute the FMSC from the baseline ({baseline})"
-        focus, (found, (scale, df)), _ = self._run(task, _fmsc_job, extra, recipe=recipe)
+            extra["weight"] = matrix.reshape((1,) * len(self.runner.batch) + matrix.shape)
+        return baseline, extra, Recipe(positive_part=bool(positive_part))
 
-        def critical(level: float) -> Any:
-            upper = (1 + level) / 2
-            return (
-                special.stdtrit(df, upper) * np.sqrt(scale)
-                if small_sample
-                else special.ndtri(upper)
+    def fmsc(self, positive_part: bool, weight: Any, small_sample: bool) -> Focused:
+        """Fit every candidate, and choose by the FMSC."""
+        baseline, extra, recipe = self._fmsc_request(positive_part, weight)
+        task = f"compute the FMSC from the baseline ({baseline})"
+        focus, (found, correction), _ = self._run(task, _fmsc_job, extra, recipe=recipe)
+        return Focused(
+            self.targets, self.suspects, focus, recipe, found, correction if small_sample else None
+        )
+
+    def procedure(self, positive_part: bool, weight: Any) -> Procedure:
+        """The same choice, for the bootstrap."""
+        _, extra, recipe = self._fmsc_request(positive_part, weight)
+
+        def apply(sample: k.Sample, cov: k.Covariance) -> Any:
+            traced = jax.tree.map(jnp.asarray, extra)
+            found = _fmsc_job(sample, cov, traced, recipe=recipe, **self.static).parts[0]
+            return outputs(
+                found["status"], found["estimate"], traced["masks"][found["weights"].argmax()]
             )
 
-        return Focused(self.targets, self.suspects, focus, recipe, found, critical)
+        return self.runner.procedure(apply, self.targets)
 
     def sensitivity(self, bound: Any, level: float) -> Sensitivity:
         """The range of each candidate's AMSE."""

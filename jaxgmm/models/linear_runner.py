@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm import batching
+from jaxgmm.errors import InputError
 from jaxgmm.kernels.covariance import Covariance
 from jaxgmm.kernels.linalg import cholesky, diagonal, tolerance
-from jaxgmm.kernels.sample import Data, prepare
+from jaxgmm.kernels.sample import Data, Sample, prepare
 from jaxgmm.kernels.status import Status
+from jaxgmm.models.procedure import Procedure
 from jaxgmm.models.reporting import report, warn
 
 # Cross-products of a member less well conditioned could keep fewer than ten digits, or three.
@@ -28,6 +30,15 @@ class Checks(NamedTuple):
     spanned: Any  # (p,) regressors that the instruments and controls fit exactly
 
 
+def _with_intercept(data: Data, intercept: bool) -> Data:
+    """The intercept goes first, so that a constant among the controls is what is dropped."""
+    data = jax.tree.map(lambda a: a.astype(float), data)
+    if not intercept:
+        return data
+    given = [] if data.controls is None else [data.controls]
+    return data._replace(controls=jnp.column_stack([jnp.ones_like(data.y), *given]))
+
+
 def _member(
     data: Data,
     cov: Covariance,
@@ -35,14 +46,11 @@ def _member(
     *,
     job: Callable[..., Any],
     intercept: bool,
+    absorbed: int,
     careful: bool,
     **options: Any,
 ) -> tuple[Any, Checks]:
-    data = jax.tree.map(lambda a: a.astype(float), data)
-    if intercept:  # first, so that a constant among the controls is the one that is dropped
-        given = [] if data.controls is None else [data.controls]
-        data = data._replace(controls=jnp.column_stack([jnp.ones_like(data.y), *given]))
-    sample = prepare(data, careful)
+    sample = prepare(_with_intercept(data, intercept), careful, absorbed)
     total, status = sample.gram.ww[:-1, :-1], sample.gram.status
     kept = jnp.concatenate([sample.controls.factor.kept, sample.instruments.factor.kept])
     unexplained = diagonal(sample.projection.residual)[:-1]
@@ -74,6 +82,7 @@ class LinearRunner:
     z_names: tuple[str, ...]
     control_names: tuple[str, ...]  # in the kernels' order: the intercept first
     dtype: batching.Precision = "float64"  # of the pass through cross-products
+    absorbed: int = 0  # the rank of the fixed effects that the data are net of
     warned: set[str] = field(default_factory=set)
     self_instrumented: tuple[str, ...] = ()  # regressors that are instruments on purpose
 
@@ -122,7 +131,8 @@ class LinearRunner:
         """
 
         def attempt(careful: bool, only: np.ndarray | None = None) -> Any:
-            static = {"job": job, "intercept": self.intercept, "careful": careful, **options}
+            static = {"job": job, "careful": careful, **options}
+            static |= {"intercept": self.intercept, "absorbed": self.absorbed}
             dtype = "float64" if careful else self.dtype
             found = batching.run(
                 _member, (self.data, self.cov, extra), self.batch, only, dtype, **static
@@ -137,6 +147,21 @@ class LinearRunner:
         self._warn_of_columns(checks, result.status == 0)
         return result, checks
 
+    def procedure(
+        self, apply: Callable[[Sample, Covariance], Any], names: tuple[str, ...]
+    ) -> Procedure:
+        """A function of the model's one sample, for the bootstrap."""
+        if self.absorbed and (self.cov.kind != "cluster" or self.cov.nested < self.absorbed - 1):
+            raise InputError("With `absorb`, the bootstrap needs clusters that hold whole levels.")
+        data = batching.run(_with_intercept, (self.data,), (), intercept=self.intercept)
+
+        def on_rows(data: Data, cov: Covariance) -> Any:
+            return apply(prepare(data, True, self.absorbed), cov)
+
+        return Procedure(
+            on_rows, data, self.cov, len(data.y), names, self.z_names, not self.self_instrumented
+        )
+
     def _culprits(self, status: np.ndarray, checks: Checks) -> str:
         def named(names: tuple[str, ...], flags: Any) -> str:
             return ", ".join(repr(name) for name, flag in zip(names, flags, strict=True) if flag)
@@ -145,7 +170,8 @@ class LinearRunner:
         if status == Status.RANK_DEFICIENT:
             return f" ({named(self.x_names, checks.collinear)})"
         if status == Status.TOO_FEW_ROWS:
-            return f" ({self.data.y.shape[-1]} rows, {len(self.z_names)} instruments, {k} controls)"
+            rows, q = self.data.y.shape[-1], len(self.z_names)
+            return f" ({rows} rows, {q} instruments, {k + self.absorbed} controls)"
         if status == Status.UNIDENTIFIED:
             lost = named(self.z_names, checks.dropped[k:])
             cause = f"; constant or collinear instruments: {lost}" if lost else ""

@@ -11,11 +11,19 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxgmm.captured import captured
+from jaxgmm.captured import versions
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.covariance import moment_rows
-from jaxgmm.kernels.linalg import cholesky
-from jaxgmm.models.inputs import as_floats, as_numbers, check_indexes, check_indexing, named
+from jaxgmm.models.inputs import (
+    as_floats,
+    as_frame,
+    as_numbers,
+    check_indexes,
+    check_indexing,
+    is_frame,
+    named,
+)
+from jaxgmm.models.text_columns import numbers_in
 
 
 @dataclass(frozen=True)
@@ -39,10 +47,10 @@ class InstrumentMoments:
             raise InputError(f"There are {len(u)} rows of residuals, but {len(z)} of instruments.")
         return moment_rows(z, u)
 
-    def first_weight(self, q: int, data: Any) -> Array:
-        """The weight of nonlinear 2SLS."""
+    def first_variance(self, q: int, data: Any) -> Array:
+        """The inverse of the weight of nonlinear 2SLS."""
         z = self._z(data).astype(float)
-        return jnp.kron(jnp.eye(q // z.shape[1]), cholesky(z.T @ z / len(z)).inverse)
+        return jnp.kron(jnp.eye(q // z.shape[1]), z.T @ z / len(z))
 
 
 def instrument_moments(
@@ -74,16 +82,14 @@ def data_arrays(data: Any, rank: int) -> tuple[Any, tuple[int, ...]]:
 
     def is_leaf(node: Any) -> bool:
         numbers = isinstance(node, list) and bool(node) and np.isscalar(node[0])
-        return numbers or hasattr(node, "columns")
+        return numbers or is_frame(node)
 
     def convert(path: Any, leaf: Any) -> Any:
-        if hasattr(leaf, "columns"):  # its text columns, such as names, cannot be moments
-            table = (
-                leaf
-                if isinstance(leaf, pd.DataFrame)
-                else pd.DataFrame({c: np.asarray(leaf[c]) for c in leaf.columns})
-            )
-            return {c: convert(path, v) for c, v in table.select_dtypes(["number", "bool"]).items()}
+        if is_frame(leaf):  # its text columns, such as names, cannot be moments
+            table = pd.DataFrame(
+                {c: numbers_in(v) for c, v in as_frame(leaf).items()}
+            ).select_dtypes(["number", "bool"])
+            return {name: convert(path, column) for name, column in table.items()}
         array = np.asarray(leaf) if isinstance(leaf, list | int | jax.Array) else leaf
         return as_numbers(f"data{jax.tree_util.keystr(path)}", array)
 
@@ -160,9 +166,9 @@ def moment_shape(
         raise InputError(f"`{role}` must be a function of (theta, data).")
     member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), data)
     try:
-        with jax.enable_x64():
+        with jax.enable_x64(), versions(function) as captured:
             leaves, structure = jax.tree.flatten(member)
-            found = _output(function, p, tuple(leaves), structure, captured(function))
+            found = _output(function, p, tuple(leaves), structure, captured)
     except (
         jax.errors.TracerArrayConversionError,
         jax.errors.TracerIntegerConversionError,

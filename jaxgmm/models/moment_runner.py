@@ -11,10 +11,12 @@ import numpy as np
 
 from jaxgmm import batching
 from jaxgmm import kernels as k
+from jaxgmm.errors import InputError
 from jaxgmm.kernels.gmm_fit import pilot
 from jaxgmm.kernels.objectives import Moments
 from jaxgmm.kernels.status import Status
 from jaxgmm.models.moment_inputs import InstrumentMoments, widened
+from jaxgmm.models.procedure import Procedure
 from jaxgmm.models.reporting import report
 
 _QUICK_STEPS = 25
@@ -29,11 +31,11 @@ class Problem(NamedTuple):
     start: Any
     box: Any
     cov: k.Covariance
-    weight: Any  # the default of the first step
+    first_variance: Any
 
     def fit(self, estimator: Any, **options: Any) -> k.GmmFit:
         """`gmm_fit` with the model's settings."""
-        options = {"weight": self.weight, "bounds": self.box} | options
+        options = {"first_variance": self.first_variance, "bounds": self.box} | options
         return k.gmm_fit(self.moments, self.start, estimator, self.cov, **options)
 
     def with_bandwidth(self, bandwidth: Any) -> k.Covariance:
@@ -55,10 +57,10 @@ def _member(
     def moments(theta: Any) -> Any:
         return jnp.asarray(function(theta, data), theta.dtype)
 
-    weight = None
+    first = None
     if isinstance(function, InstrumentMoments):
-        weight = function.first_weight(jax.eval_shape(moments, start).shape[1], data)
-    return job(Problem(moments, data, start, box, cov, weight), extra, **static)
+        first = function.first_variance(jax.eval_shape(moments, start).shape[1], data)
+    return job(Problem(moments, data, start, box, cov, first), extra, **static)
 
 
 def _fit_job(problem: Problem, extra: dict[str, Any], *, estimator: str, **static: Any) -> k.GmmFit:
@@ -115,6 +117,19 @@ class MomentRunner:
         result = self.attempt(job, extra, **static)
         self.report(task, result.status)
         return result
+
+    def procedure(self, apply: Callable[[Problem], Any], names: tuple[str, ...]) -> Procedure:
+        """A function of the model's one problem, for the bootstrap."""
+        if not any(leaf.shape[:1] == (self.n,) for leaf in jax.tree.leaves(self.data)):
+            raise InputError(
+                f"The bootstrap needs data with a row for each of the {self.n} moments' rows."
+            )
+
+        def on_rows(data: Any, cov: k.Covariance) -> Any:
+            arrays = jax.tree.map(jnp.asarray, (data, self.start, self.box, cov))
+            return _member(arrays, None, function=self.function, job=lambda at, _: apply(at))
+
+        return Procedure(on_rows, self.data, self.cov, self.n, names, self.moment_names)
 
     def report(self, task: str, status: np.ndarray, detail: str = "") -> None:
         """Raise for one data set, or warn for a batch. Moments that are not finite are named."""

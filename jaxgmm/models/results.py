@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxgmm import batching
+from jaxgmm import batching, plots
 from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.kernels.status import Status
 from jaxgmm.kernels.wald import Estimate, delta_method
@@ -122,9 +122,9 @@ class Fit(Result):
         half = np.asarray(critical)[..., None] * self.std_errors
         return np.stack([self.params - half, self.params + half], axis=-1)
 
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each data set and coefficient, with 95% intervals."""
-        lower, upper = np.moveaxis(self.conf_int(), -1, 0)
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each data set and coefficient, with its interval."""
+        lower, upper = np.moveaxis(self.conf_int(level), -1, 0)
         return frame(
             self.status,
             "parameter",
@@ -137,17 +137,19 @@ class Fit(Result):
             upper=upper,
         )
 
-    def summary(self) -> Summary:
+    def summary(self, level: float = 0.95) -> Summary:
         title = f"{self.estimator.upper()} estimates for {self.outcome}, {self.cov_type} covariance"
         if np.ndim(self.status):
             table = across(self.params, self.status, self.names)
             return summarise(
                 f"{title}, over {self.status.size} data sets", table, failure_notes(self.status)
             )
-        facts = f"n = {self.n}; 95% intervals"
+        facts = f"n = {self.n}; {100 * level:g}% intervals"
         if np.isfinite(self.bandwidth):
             facts += f"; bandwidth = {self.bandwidth:.4g}"
-        return summarise(title, self.to_frame().rename_axis(None), [facts, self.j_test._line()])
+        return summarise(
+            title, self.to_frame(level).rename_axis(None), [facts, self.j_test._line()]
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -163,6 +165,18 @@ class Selection(Result):
     top_values: np.ndarray  # (..., top) NaN where there are no more
     fit: Fit  # its standard errors take the chosen set as given
     status: Any
+    _rerun: Callable[..., "Selection"] | None = None
+
+    def plot(self, ax: Any = None) -> Any:
+        """The best 1,024 candidates' criterion against their size; for a batch, the shares."""
+        if np.ndim(self.status):
+            return plots.shares(
+                ax, self.instruments, self.chosen[self.status == 0].mean(axis=0), "share chosen"
+            )
+        found = (self._rerun(top=1024) if self._rerun else self).to_frame()
+        sizes, values = found["size"].to_numpy(), found["value"].to_numpy()
+        name = "J" if self.criterion == "downward-j" else self.criterion.split("-")[-1].upper()
+        return plots.criterion_by_size(ax, sizes, values, name, found["instruments"].iloc[0])
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each data set and each of its best candidates."""

@@ -154,13 +154,19 @@ class RobustInference:
             **self.static,
             **options,
         )
-        return ConfidenceSet(self._name, self._names[target], level, intervals, as_status(status))
+        curve = self._p_values if len(self.targets) == 1 else None
+        return ConfidenceSet(
+            self._name, self._names[target], level, intervals, as_status(status), None, curve
+        )
+
+    def _p_values(self, points: np.ndarray) -> Any:
+        return self._run(points).tests.p_value
 
     def region(self, level: float) -> ConfidenceRegion:
         """The joint Anderson-Rubin region of the targets."""
 
         def accepts(points: np.ndarray) -> Any:
-            return self._run(points).tests.p_value >= 1 - level
+            return self._p_values(points) >= 1 - level
 
         project = partial(self.confidence_set, level, joint=len(self.targets))
         return ConfidenceRegion(self._name, level, self._names, self.runner.batch, accepts, project)

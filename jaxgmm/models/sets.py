@@ -8,11 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgmm import plots
 from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.errors import InputError
 from jaxgmm.models.frames import failure_notes, frame
 from jaxgmm.models.inputs import as_floats, positions
 from jaxgmm.models.reporting import as_status
+
+_CURVE_POINTS = 401
+_REGION_POINTS = 151
+
+
+def _window(within: Any, ends: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The ranges to draw: those given, or `ends` with a margin."""
+    if within is None:
+        margin = np.diff(ends) / 2
+        within = ends + np.where(margin == 0, 1, margin) * [-1, 1]
+    window = as_floats("within", within)
+    if window.shape != shape or not np.isfinite(window).all() or (np.diff(window) <= 0).any():
+        raise InputError("Pass `within`: two finite, ascending ends for each coefficient.")
+    return window
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,6 +40,7 @@ class ConfidenceSet(Result):
     intervals: np.ndarray  # (..., pieces, 2) ascending; infinite ends for rays, NaN rows pad
     status: Any
     searched: np.ndarray | None = None  # (..., 2) the range of the search, if not the whole line
+    _rerun: Callable[[np.ndarray], np.ndarray] | None = None  # from (m, 1) values to p-values
 
     @property
     def width(self) -> Any:
@@ -59,9 +75,37 @@ class ConfidenceSet(Result):
             return np.zeros(np.shape(self.status), bool)[()]
         return self.contains(self.searched[..., 0]) | self.contains(self.searched[..., 1])
 
-    def _text(self) -> str:
-        pieces = self.intervals[~np.isnan(self.intervals[:, 0])]
-        text = " U ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in pieces)
+    def _check_single(self, what: str) -> None:
+        if np.ndim(self.status):
+            raise InputError(f"{what} is for one data set, not a batch.")
+
+    @property
+    def pieces(self) -> np.ndarray:
+        """For one data set, `intervals` without its padding."""
+        self._check_single("`pieces`")
+        return self.intervals[~np.isnan(self.intervals[:, 0])]
+
+    def plot(self, ax: Any = None, within: Any = None) -> Any:
+        """The test's p-value at each value `within` two ends, with the set drawn on it."""
+        self._check_single("A p-value curve")
+        if self._rerun is None:
+            raise InputError("A projection or an unpickled set has no p-value curve.")
+        ends = np.unique(self.pieces[np.isfinite(self.pieces)])
+        if within is None and ends.size < 2:  # show where the p-value turns
+            wide = np.sinh(np.linspace(-25, 25, _CURVE_POINTS)) / 1e5
+            wide = wide if self.searched is None else np.linspace(*self.searched, _CURVE_POINTS)
+            found = self._rerun(wide[:, None])
+            ends = np.unique([*ends, wide[np.nanargmax(found)], wide[np.nanargmin(found)]])
+        values = np.linspace(*_window(within, ends[[0, -1]], (2,)), _CURVE_POINTS)
+        curve = self._rerun(values[:, None])
+        return plots.p_value_curve(
+            ax, values, curve, self.pieces, self.level, self.target, self.method
+        )
+
+    @property
+    def text(self) -> str:
+        """For one data set, the set as it is written."""
+        text = " U ".join(f"[{lower:.6g}, {upper:.6g}]" for lower, upper in self.pieces)
         return text.replace("[-inf", "(-inf").replace("inf]", "inf)") or "empty"
 
     def _shapes(self) -> dict[str, float]:
@@ -96,7 +140,7 @@ class ConfidenceSet(Result):
             notes = [
                 "The set is unbounded: the instruments are too weak to confine the coefficient."
             ]
-        return summarise(title, pd.DataFrame({"set": [self._text()]}), notes)
+        return summarise(title, pd.DataFrame({"set": [self.text]}), notes)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -152,6 +196,19 @@ class ConfidenceRegion(Result):
         points = np.broadcast_to(points, (*shape, count)).reshape(-1, *batch, count)
         return np.moveaxis(self._accepts(np.moveaxis(points, 0, -2)), -1, 0).reshape(shape)[()]
 
+    def plot(self, ax: Any = None, within: Any = None) -> Any:
+        """A region of two coefficients. Unless it is bounded, `within` must give their ranges."""
+        if self._batch or len(self.targets) != 2:
+            raise InputError("A region's plot is for one data set and two coefficients.")
+        ends = np.full((2, 2), np.nan)
+        if within is None and self._project and self.bounded and not self.empty:
+            ends = np.array([part.pieces.ravel()[[0, -1]] for part in self.projections])
+        axes = (np.linspace(*pair, _REGION_POINTS) for pair in _window(within, ends, (2, 2)))
+        grid = np.stack(np.meshgrid(*axes), axis=-1)
+        return plots.region(
+            ax, grid, self.contains(grid), self.targets, f"{100 * self.level:g}% {self.method}"
+        )
+
     def to_frame(self) -> pd.DataFrame:
         """One row for each coefficient, data set and piece of a projection."""
         return pd.concat(
@@ -166,5 +223,5 @@ class ConfidenceRegion(Result):
         if np.ndim(self.status):
             shares = pd.DataFrame({part.target: part._shapes() for part in self.projections})
             return summarise(title, shares, failure_notes(self.status))
-        texts = {part.target: part._text() for part in self.projections}
+        texts = {part.target: part.text for part in self.projections}
         return summarise(title, pd.Series(texts).to_frame("set"))

@@ -1,5 +1,6 @@
 """Wald tests and intervals from any `Fit`."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -35,7 +36,12 @@ def interval(fit: Fit, level: float, target: int) -> ConfidenceSet:
     missing = (np.asarray(fit.status) == 0) & np.isnan(ends[..., 0, 0])
     status = np.where(missing, np.int32(Status.SINGULAR_COVARIANCE), np.int32(0))
     report(status, "compute the Wald interval")
-    return ConfidenceSet("Wald", fit.names[target], level, ends, as_status(status + fit.status))
+
+    def curve(values: np.ndarray) -> np.ndarray:
+        return replace(fit, params=fit.params - values).p_values[:, target]
+
+    status = as_status(status + fit.status)
+    return ConfidenceSet("Wald", fit.names[target], level, ends, status, None, curve)
 
 
 def region(fit: Fit, level: float, targets: tuple[int, ...]) -> ConfidenceRegion:

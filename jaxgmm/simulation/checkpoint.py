@@ -1,5 +1,6 @@
 """A sweep's folder on disk. docs/long-sweeps.md describes the format."""
 
+import errno
 import hashlib
 import json
 import os
@@ -25,15 +26,14 @@ _MANIFESTS = ("manifest.json", "manifest.backup.json")
 _TEMPORARY = ".tmp"
 
 
-def point_id(point: Point) -> str:
-    """The name under which a point's parts are stored."""
-    try:
-        text = json.dumps(point, sort_keys=True, allow_nan=True)
-    except TypeError as error:
+def _check_storable(value: Any) -> None:
+    if type(value) is tuple:
+        for part in value:
+            _check_storable(part)
+    elif value is not None and type(value) not in (bool, int, float, str):
         raise InputError(
-            f"A checkpoint needs a grid of numbers, strings and tuples: {error}."
-        ) from None
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+            f"A checkpoint needs a grid of Python's own numbers, strings and tuples, not {value!r}."
+        )
 
 
 def _tuples(value: Any) -> Any:
@@ -141,35 +141,43 @@ class Checkpoint:
             for entry in self.manifest.get("points", [])
         ]
 
-    def knows(self, fingerprint: str) -> bool:
-        """Whether the saved parts are known to come from this program."""
-        return fingerprint in self.manifest.get("programs", ())
+    def id_of(self, point: Point) -> str:
+        """The name of a point's parts. 1.0 is 1, unless the values choose the random numbers."""
+        _check_storable(tuple(point.values()))
+        if not self.manifest["independent"]:
+            point = {
+                k: int(v) if type(v) is float and v.is_integer() else v for k, v in point.items()
+            }
+        return hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()[:16]
+
+    def programs(self) -> dict[str, str]:
+        """For each point's id, the hash of a program that is known to give its parts."""
+        return {entry["id"]: entry["program"] for entry in self.manifest.get("points", [])}
 
     def record(
-        self, streams: Streams, points: list[Point], count: int, fingerprints: set[str]
+        self, streams: Streams, points: list[Point], count: int, program: Callable[[Point], str]
     ) -> None:
         """Write the manifest for a call, before any of its parts."""
-        before = {
-            entry["id"]: entry
-            for entry in self.manifest.get("points", [])
-            if entry["id"] in self._files
-        }
-        entries = {}
-        for point in points:
-            name = point_id(point)
-            most = max([count, *(stop for _, stop, _, _ in self._files.get(name, ()))])
-            entries[name] = {"id": name, "values": point, "replications": most}
+        before = self.points()
+        entries: dict[str, Any] = {}
         self.manifest = {
             "format": _NAME,
             "version": FORMAT,
             "written_by": {name: version(name) for name in ("jaxgmm", "jax")},
             **streams._asdict(),
-            "programs": sorted(fingerprints),
-            "points": [
-                *entries.values(),
-                *(e for name, e in before.items() if name not in entries),
-            ],
         }
+        kept = [(point, most) for point, most in before if self.id_of(point) in self._files]
+        for point, asked in [*((point, count) for point in points), *kept]:
+            name = self.id_of(point)
+            most = max([asked, *(stop for _, stop, _, _ in self._files.get(name, ()))])
+            if name not in entries:
+                entries[name] = {
+                    "id": name,
+                    "values": point,
+                    "replications": most,
+                    "program": program(point),
+                }
+        self.manifest["points"] = list(entries.values())
         text = json.dumps(self.manifest, indent=1).encode()
         for name in _MANIFESTS:
             _write(self.folder / name, lambda file: file.write(text))
@@ -178,14 +186,19 @@ class Checkpoint:
         """Store a part."""
         kind = "tallies" if part.draws is None else "draws"
         path = (
-            self.folder / "parts" / f"{point_id(point)}-{part.start:010}-{part.stop:010}-{kind}.npz"
+            self.folder
+            / "parts"
+            / f"{self.id_of(point)}-{part.start:010}-{part.stop:010}-{kind}.npz"
         )
         _write(path, lambda file: np.savez(file, **_arrays(part)))
 
     def has_draws(self, point: Point) -> bool:
-        """Whether the saved draws reach as far as any saved part."""
-        files = self._files.get(point_id(point), ())
-        return not files or max((stop, kind == "draws") for _, stop, kind, _ in files)[1]
+        """Whether the saved draws cover all that the saved tallies do."""
+        files, reached = sorted(self._files.get(self.id_of(point), ())), 0
+        for start, stop, kind, _ in files:
+            if kind == "draws" and start <= reached:
+                reached = max(reached, stop)
+        return all(stop <= reached for _, stop, kind, _ in files if kind == "tallies")
 
     def parts(self, point: Point, count: int, draws: bool, repair: bool = False) -> Iterator[Part]:
         """Ascending, disjoint parts below replication `count`; with `draws`, only those with them.
@@ -193,19 +206,26 @@ class Checkpoint:
         A damaged file fails its checksum. It is passed over, and with `repair` it is deleted.
         """
         reached = 0
-        files = sorted(self._files.get(point_id(point), ()), key=lambda f: (f[0], -f[1], f[2]))
+        files = sorted(self._files.get(self.id_of(point), ()), key=lambda f: (f[0], -f[1], f[2]))
+        tallies = [
+            (a, b) for a, b, kind, _ in files if kind == "tallies" and b <= count and not draws
+        ]
         for start, stop, kind, path in files:
             if kind == "tallies" and (draws or start < reached or stop > count):
                 continue
             first, last = max(start, reached), min(stop, count)
+            if kind == "draws":  # a tally cannot be cut, so draws give way to one that goes further
+                last = min([last, *(a for a, b in tallies if first <= a < last < b)])
             if first >= last or not path.exists():
                 continue
             try:
                 with path.open("rb") as source, np.load(source, allow_pickle=False) as file:
                     part = _part(file, start, stop, kind)
-            except (PermissionError, MemoryError):
+            except MemoryError:
                 raise
-            except Exception:  # a damaged archive can fail in any of several libraries
+            except Exception as error:  # a damaged archive can fail in any of several libraries
+                if getattr(error, "errno", None) not in (None, errno.EINVAL):
+                    raise  # the system's fault, not the file's
                 warn(f"{path} is damaged, and is {'computed again' if repair else 'left out'}.")
                 if repair:
                     path.unlink()

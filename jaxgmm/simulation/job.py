@@ -67,6 +67,14 @@ class Streams(NamedTuple):
         }
 
 
+class Pace(NamedTuple):
+    """The time that a task took. Work is done in whole blocks."""
+
+    block: int  # replications
+    blocks: int
+    seconds: float
+
+
 def _replicate(experiment: Callable[..., Any], point: Point, index: Any, shared: Any) -> Any:
     words, traced = shared
     key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
@@ -110,7 +118,7 @@ class Job:
 
     def _function(self, point: Point) -> Any:
         return self._functions.setdefault(
-            variant(point), jax.jit(partial(_replicate, self.experiment, point))
+            variant(point), jax.jit(partial(_replicate, self.experiment, point), keep_unused=True)
         )
 
     def _traced(self, point: Point) -> Any:
@@ -143,8 +151,8 @@ class Job:
                 self.compile_seconds += time.perf_counter() - began
             return self._plans[variant(point)]
 
-    def run(self, point: Point, start: int, stop: int, keep_draws: bool) -> tuple[Part, float]:
-        """Some replications, and the seconds that they took."""
+    def run(self, point: Point, start: int, stop: int, keep_draws: bool) -> tuple[Part, Pace]:
+        """Some replications, and how fast they went."""
         plan, shared = self.plan(point), self.streams.arguments(point)
         began, draws = time.perf_counter(), {}
         for first in range(start, stop, plan.chunk):
@@ -156,7 +164,9 @@ class Job:
                     draws[name] = np.empty((stop - start, *values.shape[1:]), values.dtype)
                 draws[name][first - start : first - start + len(values)] = values
         part = Part(start, stop, draws)
-        return part if keep_draws else part.without_draws(), time.perf_counter() - began
+        part = part if keep_draws else part.without_draws()
+        blocks = -(-(stop - start) // plan.block)
+        return part, Pace(plan.block, blocks, max(time.perf_counter() - began, 1e-6))
 
 
 def replay_with(

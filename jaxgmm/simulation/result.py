@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxgmm import plots
 from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.errors import CheckpointError, InputError, check_option
 from jaxgmm.simulation.checkpoint import Checkpoint
@@ -50,9 +51,6 @@ class SweepResult(Result):
     _streams: Streams
     _experiment: Callable[..., Any] | None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_experiment": None}  # a function may not survive pickling
-
     @property
     def completed(self) -> np.ndarray:
         """The replications done at each point, which after `load` may be too few."""
@@ -69,6 +67,11 @@ class SweepResult(Result):
         kept = self._kept()
         first = next(draws for draws in kept if draws)
         check_option("output", output, first)
+        if (
+            len({draws[output].shape[1:] if output in draws else None for draws in kept if draws})
+            > 1
+        ):
+            raise InputError(f"{output!r} differs in shape from point to point: use `to_frame`.")
         if (self.completed == self.replications).all():
             return np.stack([draws[output] for draws in kept])
         padded = np.full((len(kept), self.replications, *first[output].shape[1:]), np.nan)
@@ -129,6 +132,34 @@ class SweepResult(Result):
         if not 0 <= point < len(self.points):
             raise InputError(f"`point` must be a position from 0 to {len(self.points) - 1}.")
         return replay_with(function, self._streams, replication, self.points[point])
+
+    def plot(
+        self, x: str | None = None, output: Any = None, statistic: str = "mean", ax: Any = None
+    ) -> Any:
+        """A statistic against the grid variable `x`, with 95% Monte Carlo bands.
+
+        There is a line for each output, or each named one, and each value of the other variables.
+        By default `x` is the variable with the most values.
+        """
+        table = self.to_frame()
+        counts = {name: table[name].nunique(dropna=False) for name in self.points[0]}
+        if not counts:
+            raise InputError("A sweep without a grid has nothing to plot against.")
+        x = max(counts, key=counts.__getitem__) if x is None else x
+        check_option("grid variable", x, counts)
+        check_option("statistic", statistic, [s for s in STATISTICS if f"{s}_se" in STATISTICS])
+        known = list(table["output"].unique())
+        wanted = known if output is None else [output] if isinstance(output, str) else list(output)
+        for name in wanted:
+            check_option("output", name, known)
+        table = table[table["output"].isin(wanted)]
+        numeric = table[x].dtype.kind in "iuf"
+        table = table.sort_values(x, kind="stable") if numeric else table.astype({x: str})
+        others, curves = [name for name in counts if name != x and counts[name] > 1], {}
+        for (name, *values), rows in table.groupby(["output", *others], sort=False, dropna=False):
+            label = ", ".join([name, *(f"{k} = {v}" for k, v in zip(others, values, strict=True))])
+            curves[label] = tuple(rows[c].to_numpy() for c in (x, statistic, f"{statistic}_se"))
+        return plots.bands(ax, curves, x, statistic)
 
     def summary(self) -> Summary:
         shown = self.to_frame().drop(columns=["sd_se", "rmse_se", *STATISTICS[-5:]])

@@ -46,10 +46,13 @@ def admit(store: Checkpoint, job: Job, points: list[Point], count: int) -> None:
             changes.append(f"the grid had {sorted(saved[0])}, and now has {sorted(points[0])}")
         if changes:
             raise CheckpointError(f"{store.folder} holds another sweep: {'; '.join(changes)}.")
+        own = {store.id_of(point): point for point in points}
+        saved = [own.get(store.id_of(point), point) for point in saved]
     examples = {variant(point): point for point in [*saved, *points]}
     fingerprints = {key: job.fingerprint(point) for key, point in examples.items()}
+    known = store.programs()
     for point in saved:
-        if store.knows(fingerprints[variant(point)]):
+        if known[store.id_of(point)] == fingerprints[variant(point)]:
             continue
         for part in store.parts(point, 2**32, draws=False, repair=True):
             fresh = Collector()
@@ -61,7 +64,7 @@ def admit(store: Checkpoint, job: Job, points: list[Point], count: int) -> None:
                     f"{part.stop - 1} at {point or 'its only point'}, {found}. Use a new folder."
                 )
             break
-    store.record(job.streams, points, count, set(fingerprints.values()))
+    store.record(job.streams, points, count, lambda point: fingerprints[variant(point)])
 
 
 class Saver:
@@ -81,7 +84,8 @@ class Saver:
         self._point = point
         self._pending.add(part)
         now = time.monotonic()
-        if now - self._saved > np.clip((now - self._began) / 10, _FIRST_INTERVAL, _LAST_INTERVAL):
+        interval = np.clip((now - self._began) / 10, _FIRST_INTERVAL, _LAST_INTERVAL)
+        if part.start == 0 or now - self._saved > interval:  # a short first part is quick to check
             self.flush()
 
     def flush(self) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxgmm.simulation.checkpoint import Checkpoint
 from jaxgmm.simulation.grid import Point, variant
-from jaxgmm.simulation.job import Job
+from jaxgmm.simulation.job import Job, Pace
 from jaxgmm.simulation.parts import Collector
 from jaxgmm.simulation.result import Outcome
 
@@ -51,10 +51,9 @@ class Schedule:
         if collector.count == self.job.count:
             self.outcomes[position] = Outcome.of(self.collectors.pop(position))
 
-    def learn(self, position: int, size: int, seconds: float) -> None:
+    def learn(self, position: int, pace: Pace) -> None:
         """Aim later tasks at a length that keeps both the overhead and a stop's delay small."""
-        key, fits = (
-            variant(self.points[position]),
-            size * _TASK_SECONDS[self._place] / max(seconds, 1e-6),
-        )
-        self._sizes[key] = int(fits if fits < size else max(min(fits, 16 * size), self._sizes[key]))
+        key = variant(self.points[position])
+        fits = int(pace.blocks * _TASK_SECONDS[self._place] / pace.seconds)
+        size = pace.block * min(max(fits, 1), 16 * pace.blocks)
+        self._sizes[key] = size if fits < pace.blocks else max(size, self._sizes[key])

@@ -111,8 +111,8 @@ def sweep(
         finished = stack.enter_context(
             closing(batching.in_order(start, schedule.tasks(bar), width))
         )
-        for (position, first, last), (part, seconds) in finished:
-            schedule.learn(position, last - first, seconds)
+        for (position, _, _), (part, pace) in finished:
+            schedule.learn(position, pace)
             if saver is not None:
                 saver.add(points[position], part)
             schedule.take(position, part, bar)

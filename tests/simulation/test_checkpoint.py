@@ -78,6 +78,40 @@ def test_another_sweep_is_refused_and_a_rewritten_experiment_is_not(tmp_path):
     same(run(rewritten), first)
 
 
+def test_whole_numbers_are_the_same_points_as_floats(tmp_path, work):
+    jg.sweep(experiment, {"shift": [0, 1]}, 100, checkpoint=tmp_path)
+    wider = jg.sweep(experiment, {"shift": [0, 0.5, 1]}, 100, checkpoint=tmp_path)
+    assert sum(work) == 500  # two points are checked, as their program changed, and one is new
+    same(jg.load(tmp_path), wider)
+    with pytest.raises(jg.InputError, match="own numbers"):
+        jg.sweep(experiment, {"shift": [0.0], "shape": [(np.int64(2),)]}, checkpoint=tmp_path / "b")
+
+
+def test_swapped_branches_and_swapped_floats_are_refused(tmp_path):
+    def branching(flip):
+        return lambda key, *, up: {"value": jax.random.normal(key) + (up != flip)}
+
+    def picking(name):
+        return {"a": lambda key, *, a, b: {"v": a}, "b": lambda key, *, a, b: {"v": b}}[name]
+
+    for j, (grid, first, second) in enumerate(
+        [
+            ({"up": [False, True]}, branching(False), branching(True)),
+            ({"a": [1.5], "b": [2.5]}, picking("a"), picking("b")),
+        ]
+    ):
+        jg.sweep(first, grid, 10, checkpoint=tmp_path / str(j))
+        with pytest.raises(jg.CheckpointError, match="another experiment"):
+            jg.sweep(second, grid, 20, checkpoint=tmp_path / str(j))
+
+
+def test_draws_that_cover_part_of_the_tallies_hide_nothing(tmp_path):
+    jg.sweep(experiment, GRID, 500, keep_draws=False, checkpoint=tmp_path)
+    whole = jg.sweep(experiment, GRID, 1000, keep_draws=False, checkpoint=tmp_path)
+    jg.sweep(experiment, GRID, 700, checkpoint=tmp_path)
+    same(jg.load(tmp_path), whole)
+
+
 def test_damage_is_found_and_mended_and_a_full_disk_loses_nothing(tmp_path, monkeypatch, work):
     whole = jg.sweep(experiment, GRID, 2000, checkpoint=tmp_path)
     path = next((tmp_path / "parts").iterdir())

@@ -1,0 +1,75 @@
+"""The command line's options."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+_STUDIES = ("hijs2007", "his2008", "shin2005", "swy2002", "ditraglia2016")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}. See --help.\n")
+
+
+def _model_command(commands: Any, name: str, summary: str) -> Any:
+    warning = "A formula is evaluated as Python, so run only formulas that you trust."
+    command = commands.add_parser(name, help=summary, description=summary, epilog=warning)
+    add = command.add_argument
+    add("file", type=Path, help="CSV, TSV, Excel, Stata or Parquet")
+    add("formula", help='such as "y ~ w + [x ~ z1 + z2]"')
+    add("--estimator", default="2sls", help="2sls (default), liml, fuller, two-step, cue and more")
+    add("--cov", help="homoskedastic (default), robust, cluster or hac")
+    add("--clusters", metavar="COLUMN", help="implies --cov cluster")
+    add("--lags", type=float, help="Newey-West lags; implies --cov hac")
+    add("--weights", metavar="COLUMN", help="inversely proportional to the error's variance")
+    add("--absorb", metavar="COLUMNS", help="fixed effects, with commas between")
+    add("--small-sample", action="store_true", help="correct the variances, and use t and F")
+    add("--level", type=float, default=0.95, help="of intervals and tests (default: 0.95)")
+    output = command.add_mutually_exclusive_group()
+    output.add_argument("--json", action="store_true", help="print JSON")
+    output.add_argument("--latex", action="store_true", help="print LaTeX")
+    group = command.add_argument_group("if the file is ambiguous")
+    group.add_argument("--encoding")
+    group.add_argument("--separator")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    group.add_argument("--sheet")
+    return add
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of all three commands."""
+    top = _Parser(prog="jaxgmm", description="IV and GMM at simulation scale.")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    add = _model_command(commands, "fit", "estimates, diagnostics and weak-instrument-robust sets")
+    add("--sets", default="ar,clr", help="some of ar, k and clr, or none (default: ar,clr)")
+
+    add = _model_command(commands, "select", "choose instruments")
+    add(
+        "--criterion",
+        help="rmsc (default), ccic, msc, downward-j, a pair such as msc-rmsc, or fmsc",
+    )
+    add("--penalty", default="bic", help="bic (default), hq or aic")
+    add("--candidates", default="all", help="all (default) or nested")
+    add("--keep", metavar="NAMES", help="instruments that every candidate holds")
+    add(
+        "--suspect", action="append", metavar="NAMES", help="for fmsc: a,b or BLOCK=a,b; repeatable"
+    )
+    add("--target", metavar="NAME", help="for fmsc: the coefficient of interest")
+    add("--positive-part", action="store_true", help="for fmsc: no negative squared bias")
+    add("--draws", type=int, default=10_000, help="for fmsc's intervals")
+    add("--seed", type=int, default=0)
+
+    add = commands.add_parser("reproduce", help="recompute a paper's tables").add_argument
+    add("study", choices=_STUDIES)
+    add("--tables", help="such as 3,4 or figure1 (default: all)")
+    add("--replications", type=int, help="default: the paper's number")
+    add("--seed", type=int, default=0)
+    add("--data", type=Path, metavar="FILE", help="CSV for an application")
+    add("--out", type=Path, metavar="DIR", help="write tables and figures here")
+    add("--checkpoint", type=Path, metavar="DIR", help="save here, and resume")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add("--chunk-size", type=int, help="replications in one call to the device")
+    add("--dtype", choices=["float64", "float32"], default="float64")
+    return top

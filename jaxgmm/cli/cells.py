@@ -1,0 +1,157 @@
+"""From the cells of a text file or a sheet to columns of numbers or labels."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.errors import InputError
+
+Row = tuple[int, list[Any]]  # its number in the file, and its cells
+
+_MISSING = {
+    "",
+    ".",
+    "..",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    r"\n",
+}
+_FLAGS = {"true": 1.0, "false": 0.0}
+_TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")) | {0x2212: "-"}
+_EVIDENCE_ROWS = 2000
+
+
+def _pattern(decimal: str, groups: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?:[{groups} '\u2019]\d{{3}})+|\d+"
+    return re.compile(
+        rf"[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?", re.ASCII
+    )
+
+
+_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def clean(cell: Any) -> str:
+    """A cell's text, without the spaces and marks that nobody sees."""
+    text = str(cell)
+    return (
+        text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+    ).strip()
+
+
+def _decimal_mark(
+    cells: Iterable[tuple[int, str]], usual: str | None, doubts: list[tuple[int, str]]
+) -> str:
+    """The mark that the file's numbers show. `doubts` are used cells that fit either mark."""
+    shown: dict[str, tuple[int, str]] = {}
+    for row, text in cells:
+        fits = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(text)]
+        if len(fits) == 1:
+            shown.setdefault(fits[0], (row, text))
+    if len(shown) == 1:
+        return next(iter(shown))
+    if shown:
+        places = " and ".join(f"{text!r} in row {row}" for row, text in shown.values())
+        raise InputError(
+            f"The file mixes decimal marks, as in {places}: mend it, or pass --decimal."
+        )
+    for row, text in doubts:
+        if usual is None or "," in text:
+            raise InputError(
+                f"{text!r} in row {row} could have a decimal or a thousands mark: pass --decimal."
+            )
+    return "."
+
+
+def _value(cell: Any, decimal: str) -> Any:
+    if isinstance(cell, int | float):
+        return float(cell)
+    text = clean(cell)
+    if _NUMBERS[decimal].fullmatch(text):
+        return float(re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", "."))
+    if text.lower() in _MISSING or re.fullmatch(r"\.[a-z]", text):
+        return np.nan
+    return _FLAGS.get(text.lower(), text)
+
+
+def _column(cells: list[Any], decimal: str) -> pd.Series:
+    codes, distinct = pd.factorize(np.array(cells, object), use_na_sentinel=False)
+    values = np.array([_value(cell, decimal) for cell in distinct], object)
+    long = [isinstance(cell, str) and len(cell) > 15 and cell.isdigit() for cell in distinct]
+    if any(isinstance(value, str) for value in values) or any(long):  # labels, or identifiers
+        texts = [np.nan if pd.isna(v) else clean(c) for c, v in zip(distinct, values, strict=True)]
+        return pd.Series(np.array(texts, object)[codes], dtype=object)
+    column = pd.Series(values.astype(float)[codes])
+    return column.astype(int) if (column % 1 == 0).all() and column.abs().max() < 2**31 else column
+
+
+def _body(rows: list[Row], names: list[str]) -> list[Row]:
+    """The rows under the header, without blank ones. Each must have the header's width."""
+    width = max(j for j, name in enumerate(names, 1) if name)
+    body = [(row, cells) for row, cells in rows if any(map(clean, cells))]
+    if not body:
+        raise InputError("The file has no rows under its header.")
+    for row, cells in body:
+        if len(cells) < width or any(map(clean, cells[len(names) :])):
+            raise InputError(
+                f"Row {row} has {len(cells)} fields, but the header has {width}: remove notes, "
+                "complete the row, and quote values that hold the separator."
+            )
+    row, cells = body[-1]
+    if any(_TOTALS.fullmatch(clean(cell)) for cell in cells):
+        raise InputError(f"Row {row} looks like a row of totals: remove it.")
+    return body
+
+
+def to_frame(
+    rows: list[Row], wanted: set[str], decimal: str | None, usual: str | None
+) -> pd.DataFrame:
+    """The table whose header is the first row. Columns that are not `wanted` are left empty.
+
+    `usual` is the decimal mark of this kind of file, if it has one.
+    """
+    names = [clean(cell) for cell in rows[0][1]]
+    if not any(names):
+        raise InputError("The file has no header row of column names.")
+    if repeated := sorted(name for name in wanted if names.count(name) > 1):
+        raise InputError(f"The header names {repeated[0]!r} more than once.")
+    body = _body(rows[1:], names)
+    columns = {
+        name: [cells[j] for _, cells in body] for j, name in enumerate(names) if name in wanted
+    }
+    if decimal is None:
+
+        def marked(part: Iterable[Row]) -> list[tuple[int, str]]:
+            pairs = ((row, cell) for row, cells in part for cell in cells if isinstance(cell, str))
+            return [(row, clean(cell)) for row, cell in pairs if "," in cell or "." in cell]
+
+        used = marked(
+            (row, [column[i] for column in columns.values()]) for i, (row, _) in enumerate(body)
+        )
+        doubts = [
+            (row, text) for row, text in used if all(p.fullmatch(text) for p in _NUMBERS.values())
+        ]
+        # Other columns settle it only where the used ones cannot.
+        settled = len(doubts) < sum(any(p.fullmatch(t) for p in _NUMBERS.values()) for _, t in used)
+        evidence = used if settled or not doubts else marked(body[:_EVIDENCE_ROWS])
+        decimal = _decimal_mark(evidence, usual, doubts)
+    frame = pd.DataFrame(
+        {name: _column(cells, decimal) for name, cells in columns.items()}, range(len(body))
+    )
+    frame = frame.reindex(columns=list(dict.fromkeys(filter(None, names))))
+    return frame.set_axis([row for row, _ in body])

@@ -1,0 +1,67 @@
+"""`jaxgmm fit`: estimates, diagnostics, and confidence sets that hold with weak instruments."""
+
+import argparse
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.cli.models import by_name, fit_record, model_from, names, show, test_record
+from jaxgmm.display import summarise
+from jaxgmm.errors import EstimationError, check_option
+from jaxgmm.kernels.linear_fit import LinearEstimator
+from jaxgmm.models.diagnostics import MEASURES, TESTS, Diagnostics
+from jaxgmm.models.inputs import check_level
+from jaxgmm.models.robust import Method
+
+
+def _diagnostics_record(found: Diagnostics) -> dict[str, Any]:
+    record = {name: getattr(found, name) for name in MEASURES}
+    record = {name: by_name(found.names, v) if np.ndim(v) else v for name, v in record.items()}
+    record |= {name: test_record(test) for name in TESTS if (test := getattr(found, name))}
+    return record | {"weak": found.weak, "unavailable": found.unavailable}
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Carry out the command. Its parts compile side by side."""
+    check_level(arguments.level)
+    check_option("estimator", arguments.estimator, get_args(LinearEstimator))
+    for method in names(arguments.sets):
+        check_option("set", method, (*get_args(Method), "none"))
+    model = model_from(arguments)
+    wanted = [
+        (name, method)
+        for name in model._runner.x_names
+        for method in names(arguments.sets)
+        if method != "none"
+    ]
+    with ThreadPoolExecutor(3) as pool:
+        fitting, diagnosing = (
+            pool.submit(model.fit, arguments.estimator),
+            pool.submit(model.diagnostics),
+        )
+        searches = [
+            pool.submit(model.confidence_set, method, arguments.level, name)
+            for name, method in wanted
+        ]
+        fit, diagnostics = fitting.result(), diagnosing.result()
+    sets: dict[str, Any] = {name: {} for name, _ in wanted}
+    rows, notes = [], []
+    for (name, method), search in zip(wanted, searches, strict=True):
+        try:
+            found = search.result()
+        except EstimationError as error:
+            sets[name][method] = None
+            notes.append(str(error))
+            continue
+        sets[name][method] = found.pieces
+        rows.append({"coefficient": name, "test": found.method, "set": found.text})
+    record = fit_record(fit, arguments.level) | {"diagnostics": _diagnostics_record(diagnostics)}
+    notes = list(dict.fromkeys(notes))
+    table = pd.DataFrame(rows, columns=["coefficient", "test", "set"])
+    robust = summarise(
+        f"{100 * arguments.level:g}% sets that are robust to weak instruments", table, notes
+    )
+    record |= {"confidence_sets": sets, "notes": notes}
+    show(arguments, record, [fit.summary(arguments.level), diagnostics, *[robust] * bool(wanted)])

@@ -1,0 +1,123 @@
+"""Fixed effects with too many levels for dummies: their removal, and the rank that they take."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from jaxgmm.errors import EstimationError, InputError
+
+_TOLERANCE = 1e-14
+_MAX_STEPS = 20_000
+_ABSORBED = 1e-9  # a column this much smaller afterwards is rounding error
+_EXACT_LEVELS = 2000
+_COLUMNS = 64  # at a time
+
+
+def _label_columns(labels: Any, n: int) -> list[np.ndarray]:
+    if hasattr(labels, "columns"):
+        columns = [np.asarray(labels[name]) for name in labels.columns]
+    elif (
+        isinstance(labels, list | tuple)
+        and labels
+        and np.ndim(labels[0]) == 1
+        and len(labels[0]) == n
+    ):
+        columns = [np.asarray(column) for column in labels]
+    else:
+        columns = list(np.atleast_2d(np.asarray(labels).T))
+    if not columns or any(column.shape != (n,) for column in columns):
+        raise InputError(f"`absorb` must hold {n} labels, or a column of them for each effect.")
+    return columns
+
+
+def _dummies(codes: np.ndarray, root: np.ndarray) -> Any:
+    """The effect's dummies, weighted and scaled to unit length."""
+    lengths = np.sqrt(np.bincount(codes, root**2))
+    return sparse.csr_array((root / lengths[codes], (np.arange(codes.size), codes)))
+
+
+def _rank(blocks: list[Any]) -> int:
+    """Exact for two effects, or while all but the largest have 2,000 levels; else a bound."""
+    if not blocks:
+        return 0
+    largest, *rest = sorted(blocks, key=lambda block: -block.shape[1])
+    if len(rest) > 1 and (others := sparse.hstack(rest)).shape[1] <= _EXACT_LEVELS:
+        links = largest.T @ others
+        left = np.linalg.eigvalsh((others.T @ others - links.T @ links).toarray())
+        return largest.shape[1] + int(np.sum(left > 1e-10))
+
+    def groups(a: Any, b: Any) -> int:
+        return connected_components(sparse.bmat([[None, a.T @ b], [b.T @ a, None]]))[0]
+
+    earlier = [largest, *rest]
+    return largest.shape[1] + sum(
+        block.shape[1] - max(groups(block, other) for other in earlier[: j + 1])
+        for j, block in enumerate(rest)
+    )
+
+
+class FixedEffects:
+    """One or more sets of labels, which a whole batch shares."""
+
+    def __init__(self, labels: Any, n: int, weights: np.ndarray | None) -> None:
+        if weights is not None and (weights.size != n or not (weights >= 0).all()):
+            raise InputError(
+                "With `absorb`, the weights must have shape (n,), and none be negative."
+            )
+        self._rows = np.ones(n, bool) if weights is None else weights.ravel() > 0
+        self._root = np.sqrt(np.ones(n) if weights is None else weights.ravel())[self._rows]
+        self._codes = [pd.factorize(column[self._rows])[0] for column in _label_columns(labels, n)]
+        for codes in self._codes:
+            if (codes < 0).any():
+                row = np.flatnonzero(self._rows)[np.argmax(codes < 0)]
+                raise InputError(f"`absorb` has a missing label in row {row}.")
+        self._blocks = [_dummies(codes, self._root) for codes in self._codes]
+        self._dummies = sparse.hstack(self._blocks, format="csr")
+        self.rank = _rank(self._blocks)
+
+    def nested_rank(self, clusters: np.ndarray | None) -> int:
+        """The degrees of freedom of the effects that lie within clusters, less the constant's."""
+        if clusters is None or clusters.size != self._rows.size:
+            return 0
+        labels = pd.Series(clusters.ravel()[self._rows])
+        pairs = zip(self._blocks, self._codes, strict=True)
+        return max(
+            _rank([b for b, codes in pairs if labels.groupby(codes).nunique().max() == 1]) - 1, 0
+        )
+
+    def _residuals(self, columns: np.ndarray) -> np.ndarray:
+        """Least squares on the dummies by conjugate gradients, for all the columns at once."""
+        rest, dummies = columns.copy(), self._dummies
+        limit = _TOLERANCE**2 * np.sum(columns**2, axis=0)
+        direction = dummies.T @ rest
+        size = np.sum(direction**2, axis=0)
+        for _ in range(_MAX_STEPS):
+            if not (live := size > limit).any():
+                return rest
+            change = dummies @ direction
+            rest -= change * np.divide(size, np.sum(change**2, axis=0), out=0 * size, where=live)
+            slope, before = dummies.T @ rest, size
+            size = np.where(live, np.sum(slope**2, axis=0), size)
+            direction = slope + direction * np.divide(size, before, out=0 * size, where=live)
+        raise EstimationError(
+            "Cannot absorb the fixed effects: their levels are too thinly connected."
+        )
+
+    def remove(self, values: np.ndarray) -> np.ndarray:
+        """(..., n, m) columns less their weighted fit. Rows of weight zero become zero."""
+        moved = np.moveaxis(values, -2, 0)
+        flat = moved.reshape(len(moved), -1)
+        result, root = np.zeros(flat.shape), self._root[:, None]
+        for start in range(0, flat.shape[1], _COLUMNS):
+            with np.errstate(
+                invalid="ignore"
+            ):  # a value that is not finite spoils its column alone
+                columns = flat[self._rows, start : start + _COLUMNS].astype(float)
+                columns = (columns - columns[0]) * root
+                rest = self._residuals(columns)
+                gone = np.sum(rest**2, axis=0) < _ABSORBED**2 * np.sum(columns**2, axis=0)
+            result[self._rows, start : start + _COLUMNS] = np.where(gone, 0, rest / root)
+        return np.moveaxis(result.reshape(moved.shape), 0, -2)

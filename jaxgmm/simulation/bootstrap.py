@@ -1,0 +1,149 @@
+"""The bootstrap of one data set, which is a sweep over its resamples."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxgmm import batching, plots
+from jaxgmm import kernels as k
+from jaxgmm.display import Result, Summary, summarise
+from jaxgmm.errors import InputError, check_option
+from jaxgmm.kernels.resampling import draw_groups, wild_draw
+from jaxgmm.models.gmm import GMM
+from jaxgmm.models.inputs import check_level
+from jaxgmm.models.iv import IV
+from jaxgmm.models.procedure import Procedure
+from jaxgmm.simulation.result import SweepResult
+from jaxgmm.simulation.sweep import sweep
+
+Kind = Literal["pairs", "cluster", "wild"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap(Result):
+    """The distribution of a procedure's estimates over resamples."""
+
+    kind: str
+    names: tuple[str, ...]
+    params: np.ndarray  # on the data themselves
+    draws: np.ndarray  # (replications, m); NaN where the procedure failed
+    frequencies: pd.Series | None  # how often each instrument or moment is chosen
+    sweep: SweepResult
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        """The draws' standard deviations. IV estimates have heavy tails, so prefer `conf_int`."""
+        return np.nanstd(self.draws, axis=0, ddof=1)
+
+    def conf_int(self, level: float = 0.95) -> np.ndarray:
+        """Percentile intervals, (m, 2)."""
+        check_level(level)
+        return np.nanquantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0).T
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each estimate, with 95% intervals."""
+        lower, upper = self.conf_int().T
+        columns = {
+            "estimate": self.params,
+            "std_error": self.std_errors,
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(
+            columns | {"failed": np.isnan(self.draws).sum(axis=0)}, list(self.names)
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """How often each instrument is chosen."""
+        if self.frequencies is None:
+            raise InputError("There is nothing to plot without a selection rule.")
+        return plots.shares(
+            ax, list(self.frequencies.index), self.frequencies.to_numpy(), "share chosen"
+        )
+
+    def summary(self) -> Summary:
+        notes = ["95% percentile intervals. They fail with weak instruments, and after selection."]
+        if self.frequencies is not None:
+            notes.append(
+                "Chosen: " + ", ".join(f"{n} {s:.0%}" for n, s in self.frequencies.items())
+            )
+        title = f"{self.kind.capitalize()} bootstrap, {len(self.draws):,} replications"
+        return summarise(title, self.to_frame(), notes)
+
+
+def _resampler(procedure: Procedure, kind: str) -> Callable[[Any], tuple[Any, k.Covariance]]:
+    data, cov, n = procedure.data, procedure.cov, procedure.n
+    labels = np.asarray(cov.clusters) if cov.kind == "cluster" else np.arange(n)
+    linear = isinstance(data, k.Data)
+    if kind == "wild":
+        if not procedure.has_first_stage:
+            raise InputError("The wild bootstrap needs `IV`, with no regressor as an instrument.")
+        return lambda key: (wild_draw(key, jax.tree.map(jnp.asarray, data), labels), cov)
+    padded = np.ptp(np.bincount(labels)) > 0
+    if padded and not linear:
+        raise InputError("The cluster bootstrap of a `GMM` needs clusters of equal size.")
+
+    def resample(key: Any) -> tuple[Any, k.Covariance]:
+        rows, new, weights = draw_groups(key, labels)
+        drawn = jax.tree.map(lambda a: jnp.asarray(a)[rows] if a.shape[:1] == (n,) else a, data)
+        if padded:
+            drawn = drawn._replace(
+                weights=weights * (1 if drawn.weights is None else drawn.weights)
+            )
+        return drawn, replace(cov, clusters=new) if cov.kind == "cluster" else cov
+
+    return resample
+
+
+def bootstrap(
+    model: IV | GMM,
+    verb: Any = "fit",
+    kind: Kind | None = None,
+    replications: int = 999,
+    seed: int = 0,
+    *,
+    sweep_options: Mapping[str, Any] | None = None,
+    **arguments: Any,
+) -> Bootstrap:
+    """Repeat an estimator or a selection rule on resamples of a model's one data set.
+
+    Args:
+        verb: "fit", "select" or, for `IV`, "fmsc", with that method's `arguments` by name. Or a
+            function from a kernel's `Sample` and `Covariance` (for `GMM`, the data) to numbers.
+        kind: "pairs" draws rows, and "cluster" the model's clusters. "wild" flips the signs of the
+            2SLS and first-stage residuals, by row or by cluster. By default, one of the first two.
+        sweep_options: for `sweep`, such as `checkpoint` or `client`.
+    """
+    if not isinstance(model, IV | GMM) or model._runner.batch:
+        raise InputError("The bootstrap takes an `IV` or a `GMM` model of one data set.")
+    procedure = model._procedure(verb, arguments)
+    own = "cluster" if procedure.cov.kind == "cluster" else "pairs"
+    kind = kind or own  # type: ignore[assignment]
+    check_option("kind", kind, ("pairs", "cluster", "wild"))
+    if procedure.cov.kind == "hac":
+        raise InputError("These resamples would lose the serial correlation of a HAC model.")
+    if kind not in (own, "wild"):
+        raise InputError('The kind "cluster" goes with cov="cluster", and "pairs" with the others.')
+    resample = _resampler(procedure, str(kind))
+
+    def experiment(key: Any) -> Any:
+        return procedure.apply(*resample(key))
+
+    found = batching.run(procedure.apply, (procedure.data, procedure.cov), ())
+    if not np.isfinite(found["params"]).any():
+        raise InputError(
+            "The procedure fails on the data themselves: call it on the model to see why."
+        )
+    result = sweep(experiment, None, replications, seed, **sweep_options or {})
+    frequencies = None
+    if "chosen" in found:
+        frequencies = pd.Series(np.nanmean(result.draws("chosen")[0], axis=0), procedure.moments)
+    names = procedure.names or tuple(f"value{j + 1}" for j in range(found["params"].size))
+    return Bootstrap(
+        str(kind), names, found["params"], result.draws("params")[0], frequencies, result
+    )

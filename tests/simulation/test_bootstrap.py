@@ -1,0 +1,62 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxgmm as jg
+from jaxgmm import kernels as k
+from jaxgmm.kernels.resampling import draw_groups
+
+RNG = np.random.default_rng(0)
+GROUPS = np.sort(RNG.integers(0, 150, 600))
+SHOCKS = RNG.normal(size=(2, 600)) + RNG.normal(size=(2, 150))[:, GROUPS]
+Z = RNG.normal(size=(600, 3)) + RNG.normal(size=(150, 3))[GROUPS]
+X = Z @ [1, 0.13, 0] + SHOCKS.sum(axis=0)
+Y = X + SHOCKS[0] * np.abs(Z[:, 0])
+
+
+@pytest.mark.parametrize("kind", [None, "wild"])
+@pytest.mark.parametrize("options", [{"cov": "robust"}, {"cov": "cluster", "clusters": GROUPS}])
+def test_standard_errors_match_the_sandwich(kind, options):
+    model = jg.IV(Y, X, Z, **options)
+    found, fit = jg.bootstrap(model, kind=kind, replications=1000), model.fit()
+    assert_allclose(found.params, fit.params)
+    assert_allclose(found.std_errors, fit.std_errors, rtol=0.09)  # four simulation errors
+
+
+def test_selection_frequencies_equal_a_loop_over_the_same_resamples():
+    found = jg.bootstrap(jg.IV(Y, X, Z), "select", replications=64, penalty="aic")
+    with jax.enable_x64():
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), np.arange(64))
+        rows = np.asarray(jax.vmap(lambda key: draw_groups(key, np.arange(600))[0])(keys))
+    loop = jg.IV(Y[rows], X[rows], Z[rows]).select(penalty="aic")
+    assert_allclose(found.draws, loop.fit.params, rtol=1e-9)
+    assert_allclose(found.frequencies, loop.chosen.mean(axis=0))
+    assert [bar.get_width() for bar in found.plot().patches] == found.frequencies.tolist()
+
+
+@pytest.mark.slow
+def test_the_fmsc_a_function_and_gmm_can_be_repeated():
+    model = jg.IV(Y, X, Z, intercept=False)
+    focused = jg.bootstrap(model, "fmsc", replications=20, suspect="z2")
+    assert focused.params == pytest.approx(model.fmsc("z2").estimate)
+    assert focused.frequencies["z1"] == 1
+    own = jg.bootstrap(model, lambda sample, _: k.tsls(sample.projection).params, replications=20)
+    moments = jg.instrument_moments(lambda theta, data: data["y"] - theta[0] * data["x"], "z")
+    general = jg.GMM(moments, {"y": Y, "x": X, "z": Z}, 0.0)
+    found = jg.bootstrap(general, replications=20, estimator="one-step")
+    assert_allclose(found.draws, own.draws, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("settings", "arguments", "message"),
+    [
+        ({"cov": "hac"}, {}, "serial correlation"),
+        ({}, {"kind": "cluster"}, "goes with"),
+        ({"absorb": GROUPS}, {}, "whole levels"),
+        ({}, {"estimater": "liml"}, "do not fit"),
+    ],
+)
+def test_a_bootstrap_that_would_mislead_is_refused(settings, arguments, message):
+    with pytest.raises(jg.InputError, match=message):
+        jg.bootstrap(jg.IV(Y, X, Z, **settings), **arguments)
