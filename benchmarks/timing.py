@@ -1,25 +1,28 @@
-"""Time jaxgmm beside its baselines in one run, and check that the answers agree."""
+"""Clocks, peak memory, and the description of the machine."""
 
 import os
 import platform
+import resource
+import sys
 import time
 from importlib.metadata import version
-
-import jax
-import numpy as np
-
-ROUNDS = 7
+from pathlib import Path
 
 
-def describe_machine(*packages):
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", *packages))
-    devices = ", ".join(sorted({device.device_kind for device in jax.local_devices()}))
-    print(f"{platform.machine()}, {os.cpu_count()} cores, devices: {devices}")
-    print(f"Python {platform.python_version()}, {versions}", flush=True)
+def machine(*packages):
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((x.split(": ")[1] for x in lines if x.startswith("model name")), platform.machine())
+    versions = ", ".join(f"{package} {version(package)}" for package in ("jax", "numpy", *packages))
+    device = jax.local_devices()[0].device_kind
+    cores = f"{name}, {os.cpu_count()} cores, on {device}"
+    return f"{cores}; Python {platform.python_version()}, {versions}"
 
 
 def verdict(met):
-    return "met" if met else "MISSED"
+    return "met" if met else "missed"
 
 
 def timed(function, *data):
@@ -28,21 +31,7 @@ def timed(function, *data):
     return time.perf_counter() - start, answer
 
 
-def race(title, ours, data, rivals, check=None):
-    """Medians of interleaved runs. `rivals` holds (function, data sets to time it on, target)."""
-    first, answer = timed(ours, *data)
-    runs = [(ours, len(answer))] + [(function, count) for function, count, _ in rivals]
-    times = np.empty((ROUNDS, len(runs)))
-    for i, j in np.ndindex(times.shape):
-        function, count = runs[j]
-        seconds, theirs = timed(function, *(a[:count] for a in data))
-        if check is None:
-            np.testing.assert_allclose(theirs, answer[:count], rtol=1e-8)
-        else:
-            check(theirs, answer[:count])
-        times[i, j] = seconds / count
-    own, *others = np.median(times, axis=0)
-    print(f"{title}: {own * 1e6:.2f} µs a data set; compilation {first - own * len(answer):.1f} s")
-    for (function, _, target), other in zip(rivals, others, strict=True):
-        ratio = f"{other / own:,.2f} times (target {target:,}: {verdict(other / own >= target)})"
-        print(f"  {function.__name__}: {other * 1e6:,.2f} µs, {ratio}")
+def peak_gb():
+    """The most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

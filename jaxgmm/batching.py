@@ -268,7 +268,10 @@ def _apply(job: tuple[Any, ...], *leaves: Any) -> Any:
 
 @lru_cache(maxsize=256)
 def _single(job: tuple[Any, ...]) -> Callable[..., Any]:
-    return jax.jit(partial(_apply, job))
+    # One data set's time is nearly all compilation, which JAX 0.10's older emitters almost halve.
+    older = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
+    options = {"xla_cpu_use_fusion_emitters": False} if older else None
+    return jax.jit(partial(_apply, job), compiler_options=options)
 
 
 @lru_cache(maxsize=256)

@@ -27,7 +27,7 @@ def number(value: float) -> str:
 def _latex(value: Any, missing: str = "") -> str:
     if isinstance(value, float):
         return missing if pd.isna(value) else number(value).replace("-", "$-$")
-    return str(value).translate(str.maketrans(_LATEX))
+    return "".join(_LATEX.get(character, character) for character in str(value))
 
 
 class Summary(str):

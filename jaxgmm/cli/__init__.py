@@ -1,5 +1,7 @@
 """The `jaxgmm` command. JAX is imported only once there is work to do."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -33,6 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     if argv is None:
         _keep_compilations()
+        if arguments.command != "reproduce":  # in a short run, collecting only slows JAX's import
+            gc.disable()
+            atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _say  # type: ignore[assignment]

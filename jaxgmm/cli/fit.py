@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     for method in names(arguments.sets):
         check_option("set", method, (*get_args(Method), "none"))
     model = model_from(arguments)
-    wanted = [
+    wanted: list[Any] = [
         (name, method)
         for name in model._runner.x_names
         for method in names(arguments.sets)

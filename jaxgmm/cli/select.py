@@ -14,7 +14,7 @@ from jaxgmm.models.linear_select import SelectionCriterion
 
 
 def _focused(model: IV, a: argparse.Namespace) -> None:
-    blocks = {}
+    blocks: dict[str, list[str]] = {}
     for text in a.suspect or ():
         label, named, members = text.rpartition("=")
         blocks |= {label: names(members)} if named else {name: [name] for name in names(members)}

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.linalg import Cholesky, cholesky, diagonal, tolerance
+from jaxgmm.kernels.linalg import (
+    FEW_COLUMNS,
+    Cholesky,
+    cholesky,
+    diagonal,
+    row_products,
+    row_sums,
+    tolerance,
+)
 from jaxgmm.kernels.status import Status, require
 
 CovarianceKind = Literal["homoskedastic", "robust", "cluster", "hac"]
@@ -77,7 +85,7 @@ def count_rows(moments: Array, present: Array | None) -> Array:
 
 
 def _centre(moments: Array, present: Array | None) -> Array:
-    centred = moments - moments.sum(axis=0) / count_rows(moments, present)
+    centred = moments - row_sums(moments)[0] / count_rows(moments, present)
     return centred if present is None else jnp.where(present[:, None], centred, 0)
 
 
@@ -127,7 +135,7 @@ def moment_covariance(moments: Array, cov: Covariance, present: Array | None = N
     if cov.kind == "cluster":
         f = jax.ops.segment_sum(f, cov.clusters, cov.groups)  # type: ignore[arg-type]
     if cov.kind != "hac":
-        return f.T @ f / n
+        return (row_products(f.T) if f.shape[1] <= FEW_COLUMNS else f.T @ f) / n
     # f' K f with a Toeplitz K is a convolution: O(n log n) for any bandwidth, traced or not.
     bandwidth = jnp.asarray(fix_bandwidth(cov, moments, present).bandwidth)
     size = 1 << (2 * rows - 1).bit_length()

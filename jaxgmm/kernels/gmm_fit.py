@@ -15,7 +15,15 @@ from jaxgmm.kernels.covariance import (
     independent_units,
     moment_covariance,
 )
-from jaxgmm.kernels.linalg import cholesky, diagonal, mm, quadratic, tolerance
+from jaxgmm.kernels.linalg import (
+    cholesky,
+    diagonal,
+    mm,
+    quadratic,
+    row_products,
+    row_sums,
+    tolerance,
+)
 from jaxgmm.kernels.objectives import ROBUST, Moments, Objective
 from jaxgmm.kernels.solver import Box, Solved, unbounded
 from jaxgmm.kernels.status import Status, blank, first_failure, require
@@ -49,7 +57,8 @@ class GmmFit(NamedTuple):
 
 def balanced(moments: Moments, theta: Array) -> Array:
     """A first variance that does not depend on units: the moments' mean squares."""
-    squares = jnp.mean(moments(theta) ** 2, axis=0)
+    rows = moments(theta)
+    squares = row_sums(rows * rows)[0] / len(rows)
     return jnp.diag(jnp.where(squares > 0, squares, 1))
 
 
@@ -59,7 +68,11 @@ def pilot(
     """A first-step estimate with `balanced` weights, and `cov` with its bandwidth chosen there."""
     start = jnp.clip(start, *box)
     objective = objectives.weighted(moments, balanced(moments, start), mask)
-    first = solver.implicit(lambda _: objective, solver.descend(objective, start, box, steps), box)
+    if cov.kind == "hac" and cov.bandwidth is None:
+        first = solver.descend(objective, start, box, steps)
+        first = solver.implicit(lambda _: objective, first, box)
+    else:
+        first = jax.lax.stop_gradient(solver.descend(objective, start, box, steps, rough=True))
     first = first._replace(theta=jnp.where(first.status == Status.DIVERGED, start, first.theta))
     return first, fix_bandwidth(cov, objectives.masked(moments, mask)(first.theta))
 
@@ -96,8 +109,7 @@ def gmm_fit(
     check_option("estimator", estimator, get_args(GmmEstimator))
     shape = jax.eval_shape(moments, start)
     q, box = shape.shape[1], unbounded(start) if bounds is None else bounds
-    mask = jnp.ones(q, bool) if mask is None else mask
-    moments = objectives.masked(moments, mask)
+    moments, mask = objectives.masked(moments, mask), jnp.ones(q, bool) if mask is None else mask
 
     def solve(objective: Objective, at: Array) -> Solved:
         steps = jnp.int32(0)
@@ -207,7 +219,8 @@ def _complete(
 ) -> GmmFit:
     """The sandwich at the estimate, for the weight inv(variance)."""
     f, slopes = solver.derivatives(moments, found.theta)
-    n, jacobian = jnp.asarray(len(f), f.dtype), slopes.mean(axis=1).T
+    n = jnp.asarray(len(f), f.dtype)
+    mean, jacobian = (total / n for total in row_sums(f, slopes.transpose(1, 2, 0)))
     s, units = moment_covariance(f, cov), independent_units(cov, n)
     whitener = cholesky(
         variance, jnp.where(mask, tolerance(f) * diagonal(variance), jnp.inf)
@@ -218,13 +231,12 @@ def _complete(
     influence = -mm(factor.inverse, white.T, whitener)
 
     own, singular = factor_covariance(s, mask, cov, units)
-    both = mm(own.whitener, jnp.column_stack([jacobian, f.mean(axis=0)]))
+    both = mm(own.whitener, jnp.column_stack([jacobian, mean]))
     products = n * mm(both.T, both)
     j = cholesky(products).pivots[-1] if one_step else found.value
     # The Jacobian against its own sampling error, in its weakest direction or a little less.
-    noise = jnp.einsum(
-        "anq,bnq->ab", *[(slopes - slopes.mean(axis=1, keepdims=True)) @ own.whitener.T] * 2
-    ) / (n * mask.sum())
+    spread = mm(slopes - jacobian.T[:, None], own.whitener.T)
+    noise = row_products(spread) / (n * mask.sum())
     margin = 1 / jnp.sum(cholesky(products[:-1, :-1]).inverse * noise) - j
 
     df = mask.sum(dtype=f.dtype) - found.theta.size

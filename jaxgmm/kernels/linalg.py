@@ -5,7 +5,8 @@ when two host threads call it. These routines fuse under `vmap` instead. A colum
 pivot is too small is skipped and reported, so a zero column acts as an absent one.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -18,6 +19,7 @@ State = TypeVar("State")
 # Unrolled code runs faster and compiles slower. These sizes are where the two balance.
 _UNROLLED = 4
 FEW_COLUMNS = 6
+_FEW_SUMS = 32
 _UNROLLED_ELIMINATION = 16
 # Jacobi's method converges quadratically; this many sweeps reach rounding for any usual size.
 _JACOBI_SWEEPS = 10
@@ -57,13 +59,46 @@ def mm(*factors: Array) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def total(a: Array) -> Array:
+    """The sum over the first axis. A short one is written out, so that it fuses."""
+    return (
+        sum((a[j] for j in range(1, len(a))), a[0])
+        if 0 < len(a) <= _UNROLLED_ELIMINATION
+        else a.sum(axis=0)
+    )
+
+
+def _sums(terms: list[Array]) -> list[Array]:
+    """The sums of a few long arrays. One joint reduction fuses, and beats a batched `dot`."""
+    zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
+    axes = tuple(range(terms[0].ndim))
+    return list(jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes))
+
+
+@jax.custom_jvp
+def row_sums(*arrays: Array) -> list[Array]:
+    """Each array's sum over its first axis, which is long and the same for all."""
+    ends = np.cumsum([0, *(math.prod(a.shape[1:]) for a in arrays)])
+    if not 1 < ends[-1] <= _FEW_SUMS:
+        return [a.sum(axis=0) for a in arrays]
+    sums = _sums([a[:, *at] for a in arrays for at in np.ndindex(a.shape[1:])])
+    return [
+        jnp.array(sums[i:j], a.dtype).reshape(a.shape[1:])
+        for a, i, j in zip(arrays, ends, ends[1:], strict=False)
+    ]
+
+
+@row_sums.defjvp
+def _row_sums_jvp(arrays: Any, changes: Any) -> tuple[list[Array], list[Array]]:
+    return row_sums(*arrays), [change.sum(axis=0) for change in changes]
+
+
 @jax.custom_jvp
 def column_products(*columns: Array) -> Array:
-    """The inner products of a few long columns. One joint reduction beats a batched `dot`."""
+    """The inner products of a few long arrays with each other."""
     m = len(columns)
     pairs = [(i, j) for i in range(m) for j in range(i, m)]
-    terms, zero = tuple(columns[i] * columns[j] for i, j in pairs), jnp.zeros((), columns[0].dtype)
-    sums = jax.lax.reduce(terms, (zero,) * len(pairs), lambda a, b: tuple(map(jnp.add, a, b)), (0,))
+    sums = _sums([columns[i] * columns[j] for i, j in pairs])
     return jnp.array(
         [[sums[pairs.index((min(i, j), max(i, j)))] for j in range(m)] for i in range(m)]
     )
@@ -71,13 +106,17 @@ def column_products(*columns: Array) -> Array:
 
 @column_products.defjvp
 def _column_products_jvp(columns: Any, changes: Any) -> tuple[Array, Array]:
-    half = jnp.stack(columns) @ jnp.stack(changes).T
+    half = jnp.stack(list(map(jnp.ravel, columns))) @ jnp.stack(list(map(jnp.ravel, changes))).T
     return column_products(*columns), half + half.T
 
 
 def row_products(rows: Array) -> Array:
-    """rows @ rows.T."""
-    return rows @ rows.T if len(rows) > FEW_COLUMNS else column_products(*rows)
+    """The inner products of the elements of `rows`, (m, ...), with each other."""
+    if len(rows) == 1:
+        return jnp.sum(rows * rows)[None, None]
+    if len(rows) <= FEW_COLUMNS:
+        return column_products(*rows)
+    return rows.reshape(len(rows), -1) @ rows.reshape(len(rows), -1).T
 
 
 def quadratic(a: Array, v: Array) -> Array:
@@ -107,14 +146,14 @@ def eliminate(a: Array, floors: Array) -> tuple[Array, Array]:
     """Sweep out the first `len(floors)` columns of a symmetric matrix.
 
     Returns the Schur complement and the pivots. A pivot at or below its floor is skipped
-    and returned as 0; an infinite floor leaves the column out.
+    and returned as 0; an infinite floor leaves the column out. Later axes are carried along.
     """
     count = floors.shape[0]
     if count > _UNROLLED_ELIMINATION:
 
         def step(a: Array, j: Array) -> tuple[Array, Array]:
             kept = a[j, j] > floors[j]
-            return a - jnp.outer(a[j] * reciprocal(a[j, j], kept), a[j]), a[j, j] * kept
+            return a - (a[j] * reciprocal(a[j, j], kept))[:, None] * a[j], a[j, j] * kept
 
         a, found = jax.lax.scan(step, a, jnp.arange(count))
         return a[count:, count:], found
@@ -124,6 +163,42 @@ def eliminate(a: Array, floors: Array) -> tuple[Array, Array]:
         a, kept = sweep_first(a, floors[j])
         pivots.append(jnp.where(kept, pivot, 0))
     return a, jnp.stack(pivots) if pivots else jnp.zeros(0, a.dtype)
+
+
+def _repeated(a: Array, size: int) -> Array:
+    """Copies of `a` along its last axis. `jnp.tile` reshapes, which makes a fusion far slower."""
+    if a.shape[-1] == 1:
+        return jnp.broadcast_to(a, (*a.shape[:-1], size))
+    return jnp.concatenate([a] * (size // a.shape[-1]), axis=-1)
+
+
+def solve_each(a: Array, b: Array, floors: Array, periods: Sequence[int]) -> tuple[Array, Array]:
+    """Solve a x = b, (q, q) and (q, r), once for each column of the (q, s) `floors`.
+
+    They act as in `eliminate`. Returns x, (q, r, s), zero where skipped, and what was kept.
+    Row j of `floors` repeats after `periods[j]` columns, so that early steps are shared.
+    """
+    q, index = len(a), jnp.arange(len(a))[:, None, None]
+    rest = jnp.concatenate([a, b], axis=1)[..., None]
+
+    def step(rest: Array, j: Array | int) -> tuple[Array, Array]:  # Gauss and Jordan's
+        kept = rest[j, 0] > floors[j, : rest.shape[-1]]
+        row = rest[j, 1:] * reciprocal(rest[j, 0], kept)
+        return jnp.where(index == j, row, rest[:, 1:] - rest[:, :1] * row), kept
+
+    if q > _UNROLLED_ELIMINATION:
+
+        def padded(rest: Array, j: Array) -> tuple[Array, Array]:
+            rest, kept = step(rest, j)
+            return jnp.pad(rest, ((0, 0), (0, 1), (0, 0))), kept
+
+        rest, kept = jax.lax.scan(padded, _repeated(rest, floors.shape[1]), jnp.arange(q))
+        return rest[:, : b.shape[1]], kept
+    found = []
+    for j, period in enumerate(periods):
+        rest, kept = step(_repeated(rest, period), j)
+        found.append(_repeated(kept, floors.shape[1]))
+    return rest, jnp.stack(found)
 
 
 class Cholesky(NamedTuple):

@@ -15,11 +15,11 @@ from jaxgmm.kernels.focus import Fitted, Focus, assemble_focus
 from jaxgmm.kernels.gram import Gram, contrast, project
 from jaxgmm.kernels.k_class import error_variance, tsls
 from jaxgmm.kernels.linalg import cholesky, diagonal, mm, quadratic
-from jaxgmm.kernels.relevance import subset_moments, subset_tsls
+from jaxgmm.kernels.robust_subsets import subset_hansen, subset_moments, subset_tsls
 from jaxgmm.kernels.sample import Sample
-from jaxgmm.kernels.search import candidate_masks
+from jaxgmm.kernels.search import Masks, candidate_masks
 from jaxgmm.kernels.status import Status, first_failure, require
-from jaxgmm.kernels.validity import subset_hansen, subset_sargan
+from jaxgmm.kernels.validity import subset_sargan
 
 # Positions among the endogenous coefficients and then the controls', or a function of them all.
 Target = int | Sequence[int] | Callable[[Array], Array]
@@ -84,7 +84,9 @@ def linear_focus(
         return jnp.ravel(target(params) if callable(target) else params[np.array(target)])
 
     def fit(mask: Array) -> tuple[Array, Array, Array]:
-        beta, influence, _, status = subset_tsls(gram, mask)
+        beta, influence, _, status = (
+            part[..., 0] for part in subset_tsls(gram, Masks(mask[:, None]))
+        )
         return jnp.append(beta, mm(back, coordinates, contrast(beta))), n * influence, status
 
     def widen(influence: Array) -> Array:
@@ -120,7 +122,7 @@ def linear_focus(
         if cov.kind == "homoskedastic":
             covariance, j = mm(row, omega, row.T), subset_sargan(project(gram, mask))
         else:
-            j = subset_hansen(own, mask, updated_j)
+            j = subset_hansen(own, Masks(mask[:, None]), updated_j)[0]
         estimate = aim(params)
         good = (status == 0) & jnp.isfinite(estimate).all()
         estimate, covariance = (jnp.where(good, part, jnp.nan) for part in (estimate, covariance))

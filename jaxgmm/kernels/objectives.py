@@ -20,7 +20,7 @@ from jaxgmm.kernels.covariance import (
     independent_units,
     moment_covariance,
 )
-from jaxgmm.kernels.linalg import cholesky, diagonal, mm, tolerance
+from jaxgmm.kernels.linalg import cholesky, diagonal, mm, row_sums, tolerance
 
 Moments = Callable[[Array], Array]  # from (p,) parameters to (n, q) rows
 ROBUST = Covariance("robust")
@@ -56,7 +56,7 @@ def masked(moments: Moments, mask: Array | None) -> Moments:
 
 
 def _quadratic_dual(rows: Array, whitener: Array, good: Array) -> Dual:
-    white = mm(whitener, rows.sum(axis=0))
+    white = mm(whitener, row_sums(rows)[0])
     value = jnp.sum(white**2)
     return Dual(jnp.where(good & (value >= 0), value, jnp.inf), mm(white, whitener), whitener)
 

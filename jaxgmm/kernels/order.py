@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_MAX_HALVINGS = 64
+_SECTIONS = 4
+_MAX_PASSES = 32
 
 
 def count(*flags: Array) -> Array:
@@ -16,23 +17,22 @@ def count(*flags: Array) -> Array:
 def largest_but(draws: Array, skipped: Array) -> Array:
     """The largest draw once `skipped` larger ones are set aside.
 
-    Bisection on a count takes about a dozen passes, and on the CPU a sort costs some hundred.
+    Each pass counts the draws above a few cuts, and keeps the section that holds it. That takes a
+    handful of passes, and on the CPU a sort costs some hundred.
     """
 
-    def halve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, _, steps = state
-        middle = (low + high) / 2
-        above = jnp.sum(jnp.where(draws > middle, 1, jnp.zeros_like(middle)))
-        many = above > skipped
-        return (
-            jnp.where(many, middle, low),
-            jnp.where(many, high, middle),
-            above == skipped,
-            steps + 1,
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        ends, _, steps = state
+        cuts = ends[0] + (ends[1] - ends[0]) * (jnp.arange(1, _SECTIONS) / _SECTIONS).astype(
+            ends.dtype
         )
+        above = count(*(draws > cut for cut in cuts))
+        low = jnp.where(above > skipped, cuts, ends[0]).max()
+        high = jnp.where(above > skipped, ends[1], cuts).min()
+        return jnp.stack([low, high]), (above == skipped).any(), steps + 1
 
-    state: tuple[Array, ...] = (draws.min(), draws.max(), skipped == 0, jnp.int32(0))
-    high = jax.lax.while_loop(lambda s: ~s[2] & (s[3] < _MAX_HALVINGS), halve, state)[1]
+    state: tuple[Array, ...] = (jnp.stack([draws.min(), draws.max()]), skipped == 0, jnp.int32(0))
+    high = jax.lax.while_loop(lambda s: ~s[1] & (s[2] < _MAX_PASSES), narrow, state)[0][1]
     return jnp.where(draws <= high, draws, -jnp.inf).max()
 
 

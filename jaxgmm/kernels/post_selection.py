@@ -285,5 +285,6 @@ def two_step_interval(
                 return jnp.clip(20 * excess / (ends[1] - ends[0]), -1, 1).sum(axis=1)
 
             found = ball.climb(lambda points: _over(beyond, points, size), points)
-            best = _extreme_points(sample, jnp.concatenate([best, found]), size, skipped)[0]
-    return _bounds(rule, target, *_ends(sample, best, skipped, shortest))
+            best, ends = _extreme_points(sample, jnp.concatenate([best, found]), size, skipped)
+    again, errors = _ends(sample, best, skipped, shortest)
+    return _bounds(rule, target, again if shortest else ends, errors)

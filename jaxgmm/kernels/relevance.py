@@ -11,31 +11,28 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm.errors import InputError, check_option
+from jaxgmm.errors import check_option
 from jaxgmm.kernels.covariance import (
     HOMOSKEDASTIC,
     Covariance,
     covariance_at,
     factor_covariance,
-    independent_units,
-    instrument_moments,
 )
 from jaxgmm.kernels.gram import (
     Gram,
     Projection,
     contrast,
     first_stage,
-    pivot_floors,
     project,
-    projection_of,
 )
 from jaxgmm.kernels.k_class import error_variance, tsls
 from jaxgmm.kernels.linalg import cholesky, diagonal, mm
-from jaxgmm.kernels.linear_gmm import pilot_bandwidth
+from jaxgmm.kernels.logarithm import log
+from jaxgmm.kernels.robust_subsets import robust_log_variance, subset_moments
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.search import Criterion, projection_criterion
 from jaxgmm.kernels.spectrum import first_stage_spectrum
-from jaxgmm.kernels.status import Status, blank, first_failure, require
+from jaxgmm.kernels.status import blank, first_failure
 
 Penalty = Literal["bic", "hq", "aic"]
 
@@ -55,8 +52,8 @@ class Relevance(NamedTuple):
 def penalty_weight(penalty: Penalty, size: ArrayLike) -> Array:
     """ln(size) for "bic", 2.01 ln(ln(size)) for "hq" and 2 for "aic"."""
     check_option("penalty", penalty, get_args(Penalty))
-    log = jnp.log(size)
-    return {"bic": log, "hq": 2.01 * jnp.log(log), "aic": jnp.full_like(log, 2)}[penalty]
+    bic = jnp.log(size)
+    return {"bic": bic, "hq": 2.01 * jnp.log(bic), "aic": jnp.full_like(bic, 2)}[penalty]
 
 
 def rmsc_penalty(penalty: Penalty, n: Array, cov: Covariance = HOMOSKEDASTIC) -> Array:
@@ -79,61 +76,7 @@ def log_variance(projection: Projection) -> Array:
     factor, status = first_stage(projection)
     beta = mm(factor.inverse, projection.explained[:-1, -1])
     ratios = projection.n * error_variance(projection, beta) / factor.pivots
-    return jnp.where(status == 0, jnp.log(ratios).sum(), jnp.inf)
-
-
-class SubsetMoments(NamedTuple):
-    """What a robust criterion needs in order to judge any subset without the rows."""
-
-    gram: Gram
-    fourth: Array  # from `instrument_moments`
-    cov: Covariance  # with its bandwidth fixed
-    units: Array  # from `independent_units`
-
-
-def subset_moments(
-    sample: Sample | Gram, cov: Covariance, extra: Array | None = None
-) -> SubsetMoments:
-    """Reduce the rows once. An automatic bandwidth is chosen at the full set's 2SLS residuals.
-
-    The columns of `extra` follow the instruments in `fourth`.
-    """
-    if isinstance(sample, Gram):
-        raise InputError(f"The {cov.kind} covariance needs a `Sample`, not a `Gram`.")
-    z = sample.z if extra is None else jnp.concatenate([sample.z, extra], axis=1)
-    cov = pilot_bandwidth(sample, cov)
-    fourth = instrument_moments(z, sample.w, cov, sample.present)
-    units = independent_units(cov, sample.gram.n, sample.present)
-    return SubsetMoments(sample.gram, fourth, cov, units)
-
-
-def subset_tsls(gram: Gram, mask: Array) -> tuple[Array, Array, Array, Array]:
-    """2SLS on a subset: beta, its (p, q) influence on the sums z'u, the mask in use, the status."""
-    instruments = cholesky(gram.zz, pivot_floors(gram, mask))
-    white = mm(instruments.whitener, gram.zw)
-    rank = instruments.kept.sum(dtype=white.dtype)
-    factor, status = first_stage(projection_of(gram, mm(white.T, white), rank))
-    solver = mm(factor.inverse, white[:, :-1].T)
-    return mm(solver, white[:, -1]), mm(solver, instruments.whitener), instruments.kept, status
-
-
-def robust_log_variance(moments: SubsetMoments, mask: Array, efficient: bool) -> Array:
-    """ln det V on a subset, with the moment covariance S at its own 2SLS residuals.
-
-    V is the 2SLS sandwich, or for the efficient estimator inv(G' inv(S) G) (HIJS, below eq. 7).
-    """
-    gram = moments.gram
-    beta, influence, used, status = subset_tsls(gram, mask)
-    s = covariance_at(moments.fourth, contrast(beta))
-    if efficient:
-        factor, singular = factor_covariance(s, used, moments.cov, moments.units)
-        white = mm(factor.whitener, gram.zw[:, :-1]) / gram.n
-        pivots, sign = cholesky(mm(white.T, white)).pivots, -1
-    else:
-        singular = require(moments.units > beta.size, Status.SINGULAR_COVARIANCE)
-        pivots, sign = cholesky(mm(influence, s, influence.T) * gram.n**2).pivots, 1
-    good = (first_failure(status, singular) == 0) & (pivots > 0).all()
-    return jnp.where(good, sign * jnp.log(pivots).sum(), jnp.inf)
+    return jnp.where(status == 0, log(ratios).sum(), jnp.inf)
 
 
 def rmsc(gram: Gram, penalty: Penalty = "bic") -> Criterion:
@@ -155,17 +98,15 @@ def robust_rmsc(
     moments = subset_moments(sample, cov)
     price, p = rmsc_penalty(penalty, gram.n, moments.cov), sample.projection.p
 
-    def value(mask: Array) -> Array:
-        return robust_log_variance(moments, mask, efficient) + (mask.sum() - p) * price
-
-    enough = require(moments.units > p, Status.SINGULAR_COVARIANCE)
-    return Criterion(value, diagonal(gram.zz) > 0, first_failure(gram.status, enough))
+    return moments.criterion(
+        lambda masks: robust_log_variance(moments, masks, efficient) + (masks.sizes - p) * price
+    )
 
 
 def _log_unexplained(projection: Projection) -> Array:
     """sum ln(1 - r_i^2) over the canonical correlations of x with z."""
-    total = cholesky(projection.total[:-1, :-1]).pivots
-    return jnp.log(cholesky(projection.residual[:-1, :-1]).pivots / total).sum()
+    whole = cholesky(projection.total[:-1, :-1]).pivots
+    return jnp.log(cholesky(projection.residual[:-1, :-1]).pivots / whole).sum()
 
 
 def ccic(gram: Gram, penalty: Penalty = "bic") -> Criterion:

@@ -121,13 +121,14 @@ def _from_products(
     c: Array, z: Array, w: Array, n: Array, present: Array | None, status: Array
 ) -> Sample:
     k = c.shape[1]
-    # z is the bulk of the data, so it is read in place and only the narrow columns are stacked.
+    # A batched product is fastest with its left factor stored by rows, so that one is stacked.
     narrow = jnp.concatenate([c.T, w.T])
     if (m := len(narrow)) + z.shape[1] <= FEW_COLUMNS:
         whole = column_products(*narrow, *z.T)
         zz, nz, nn = whole[m:, m:], whole[:m, m:], whole[:m, :m]
     else:
-        zz, nz, nn = z.T @ z, narrow @ z, row_products(narrow)
+        wide, nn = jnp.concatenate([narrow, z.T]) @ z, row_products(narrow)
+        nz, zz = wide[:m], wide[m:]
     factor = cholesky(nn[:k, :k])
     cz, cw = mm(factor.whitener, nz[:k]), mm(factor.whitener, nn[:k, k:])
     gram = Gram(

@@ -6,6 +6,7 @@ instrument or sweeps it out, so the batch doubles while the matrices shrink, O(2
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -16,14 +17,16 @@ from jax import Array
 from jaxgmm.errors import InputError
 from jaxgmm.kernels.candidates import Candidates, Positions
 from jaxgmm.kernels.gram import Gram, Projection, bordered, pivot_floors, project, projection_of
-from jaxgmm.kernels.linalg import diagonal, eliminate, sweep_first
+from jaxgmm.kernels.linalg import diagonal, eliminate, sweep_first, total
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 
 MAX_TREE_LEVELS = 30
 MAX_MASKED_LEVELS = 24
 # Larger searches loop over prefixes, with 2^levels subsets in memory at a time.
 _TREE_LEVELS = 12
-_MASKED_LEVELS = 8
+_MASKED_LEVELS = 6
+# Beyond a few levels, the tree's last ones are not joined: that saves its largest copies.
+_FEW_LEVELS, _UNJOINED_LEVELS = 6, 2
 
 
 class Criterion(NamedTuple):
@@ -33,6 +36,35 @@ class Criterion(NamedTuple):
     usable: Array | None = None  # (q,) bool; other moments are treated as absent
     status: Array | None = None  # of the data behind it
     tree: tuple[Gram, Callable[[Projection], Array]] | None = None
+
+
+class Masks(NamedTuple):
+    """Subsets that are judged together."""
+
+    columns: Array  # (q, s) bool
+    periods: tuple[int, ...] | None = None  # after how many columns each row repeats, if known
+
+    @property
+    def sizes(self) -> Array:
+        """(s,) the number of moments in each."""
+        return total(self.columns.astype(jnp.int32))
+
+
+@dataclass(frozen=True)
+class Vectorised:
+    """A criterion's `of_mask`, from a function that takes many masks at once."""
+
+    of_masks: Callable[[Masks], Array]
+
+    def __call__(self, mask: Array) -> Array:
+        return self.of_masks(Masks(mask[:, None]))[0]
+
+
+def _at_masks(criterion: Criterion, masks: Array, periods: tuple[int, ...] | None = None) -> Array:
+    function = criterion.of_mask
+    if isinstance(function, Vectorised) and len(masks) <= 2**_MASKED_LEVELS:
+        return function.of_masks(Masks(masks.T, periods))
+    return jax.lax.map(function, masks, batch_size=2**_MASKED_LEVELS)
 
 
 class Search(NamedTuple):
@@ -162,7 +194,7 @@ def _search_list(criterion: Criterion, candidates: Candidates, usable: Array, to
     if criterion.tree is not None and candidates.kind == "nested":
         values = _on_chain(*criterion.tree, candidates)
     else:
-        values = jax.lax.map(criterion.of_mask, masks & usable, batch_size=2**_MASKED_LEVELS)
+        values = _at_masks(criterion, masks & usable)
     if candidates.kind == "nested":  # an unusable moment would repeat the subset before it
         adds = (_membership(candidates) & usable).any(axis=1)
         values = jnp.where(jnp.concatenate([jnp.ones(1, bool), adds]), values, jnp.inf)
@@ -181,10 +213,13 @@ def _search_unions(
     # A group with no usable moment would repeat the union without it.
     idle = jnp.sum(~(_membership(candidates) & usable).any(axis=1) << bits, dtype=jnp.int32)
 
+    levels = {j: g + 1 for g, group in enumerate(candidates.groups[:inner]) for j in group}
+    periods = tuple(2 ** levels.get(j, 0) for j in range(candidates.q))
+
     def block(start: Array | int) -> _Ranking:
         indices = jnp.asarray(start + leaves)
         if criterion.tree is None:
-            values = jax.vmap(criterion.of_mask)(candidate_masks(candidates, indices) & usable)
+            values = _at_masks(criterion, candidate_masks(candidates, indices) & usable, periods)
         else:
             values = _on_tree(*criterion.tree, candidates, inner, start)
         sizes = jnp.sum((start >> bits & 1) * lengths) + leaf_sizes
@@ -241,15 +276,19 @@ def _on_tree(
     mask = candidate_masks(candidates, jnp.asarray(start)[None])[0]
     matrix, floors, rank = _root(gram, fixed, free, mask)
     # Subsets lie along the last axis, so that the arithmetic vectorises across them.
-    matrix, ranks, column = matrix[:, :, None], rank[None], 0
-    for group in candidates.groups[:inner]:
-        swept, gained = matrix, ranks
-        for _ in group:
-            swept, kept = sweep_first(swept, floors[column])
-            gained, column = gained + kept, column + 1
-        matrix = jnp.concatenate([matrix[len(group) :, len(group) :], swept], axis=2)
-        ranks = jnp.concatenate([ranks, gained])
-    return _evaluate(gram, function, matrix, ranks)
+    branches, column = [(matrix[:, :, None], rank[None])], 0
+    for level, group in enumerate(candidates.groups[:inner]):
+        taken, size = [], len(group)
+        for swept, ranks in branches:
+            for j in range(column, column + size):
+                swept, kept = sweep_first(swept, floors[j])
+                ranks = ranks + kept
+            taken.append((swept, ranks))
+        branches = [(matrix[size:, size:], ranks) for matrix, ranks in branches] + taken
+        column += size
+        if level < max(inner - _UNJOINED_LEVELS, _FEW_LEVELS):
+            branches = [jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *branches)]
+    return jnp.concatenate([_evaluate(gram, function, *branch) for branch in branches])
 
 
 def _on_chain(gram: Gram, function: Callable[[Projection], Array], candidates: Candidates) -> Array:

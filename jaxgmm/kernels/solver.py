@@ -12,7 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.kernels.bilinear import half_sphere
-from jaxgmm.kernels.linalg import cholesky, diagonal, inverse, mm, quadratic, reciprocal, tolerance
+from jaxgmm.kernels.linalg import (
+    cholesky,
+    diagonal,
+    inverse,
+    inverse_sqrt,
+    mm,
+    quadratic,
+    row_products,
+    row_sums,
+    tolerance,
+)
 from jaxgmm.kernels.objectives import Moments, Objective
 from jaxgmm.kernels.status import Status, first_failure, require
 
@@ -23,6 +33,7 @@ Box = tuple[
 _FAR = 20.0  # a solve that has gone this far without converging is drifting
 _TOO_FAR = 1e7
 _DESCENTS = 3
+_ROUGH = 0.1
 
 
 class Solved(NamedTuple):
@@ -57,11 +68,8 @@ def derivatives(rows: Moments, theta: Array) -> tuple[Array, Array]:
 
 
 def _metric(f: Array, slopes: Array) -> Array:
-    squares = jnp.sum(f * f, axis=0)
-    scaled = (slopes * jnp.sqrt(reciprocal(squares * (squares > 0).sum(), squares > 0))).reshape(
-        len(slopes), -1
-    )
-    return scaled @ scaled.T
+    (squares,) = row_sums(f * f)
+    return row_products(slopes * inverse_sqrt(squares * (squares > 0).sum(), squares > 0))
 
 
 def metric(rows: Moments, theta: Array) -> Array:
@@ -69,17 +77,26 @@ def metric(rows: Moments, theta: Array) -> Array:
     return _metric(*derivatives(rows, theta))
 
 
-def _local(objective: Objective, theta: Array) -> _Local:
+def _local(objective: Objective, theta: Array, curved: bool) -> _Local:
     f, slopes = derivatives(objective.rows, theta)
     value, multipliers, whitener = objective.dual(f)
     along = mm(slopes, multipliers)
     weights, bend = jax.linearize(jax.grad(objective.psi), mm(f, multipliers))
     bent = jax.vmap(bend)(along)
-    white = mm(weights @ slopes + bent @ f, whitener.T) / 2
-    second = jax.jacfwd(jax.jacfwd(lambda at: weights @ mm(objective.rows(at), multipliers)))(theta)
-    gauss, gradient = mm(white, white.T), along @ weights / 2
+
+    def slopes_along(at: Array) -> Array:
+        return derivatives(lambda inner: mm(objective.rows(inner), multipliers), at)[1]
+
+    second = derivatives(slopes_along, theta)[1] if curved else 0
+    gradient, cross, rest = row_sums(
+        (weights * along).T,
+        jnp.moveaxis(weights[:, None] * slopes + bent[..., None] * f, 1, 0),
+        jnp.moveaxis(weights * second + bent[:, None] * along, 2, 0),
+    )
+    white = mm(cross, whitener.T) / 2
+    gauss = mm(white, white.T)
     value = jnp.where(jnp.isfinite(gradient).all() & (value >= 0), value, jnp.inf)
-    return _Local(value, gradient, gauss, gauss + (bent @ along.T + second) / 2, _metric(f, slopes))
+    return _Local(value, gradient / 2, gauss, gauss + rest / 2, _metric(f, slopes))
 
 
 def _free(theta: Array, gradient: Array, box: Box) -> Array:
@@ -98,20 +115,25 @@ def _step(at: _Local, free: Array, damping: Array) -> Array:
     return -mm(_inverse(curvature + damping * size * at.metric, free)[0], at.gradient)
 
 
-def descend(objective: Objective, start: Array, box: Box, max_steps: int) -> Solved:
-    """Damped Gauss-Newton on the exact gradient, until an undamped step is negligible."""
+def descend(
+    objective: Objective, start: Array, box: Box, max_steps: int, rough: bool = False
+) -> Solved:
+    """Damped Gauss-Newton on the exact gradient, until an undamped step is negligible.
+
+    A `rough` descent only finds a start: it stops early, and takes the rows as linear at each step.
+    """
     eps, start = float(jnp.finfo(start.dtype).eps), jnp.clip(start, *box)
     State = tuple[Array, _Local, Array, Array, Array, Array, Array]
 
     def advance(state: State) -> State:
         theta, at, trial, damping, first, _, count = state
-        new = _local(objective, trial)
+        new = _local(objective, trial, not rough)
         better = (new.value <= at.value * (1 + 1e3 * eps) + eps**2) & (new.value < jnp.inf)
         theta, at = jax.tree.map(lambda a, b: jnp.where(better, a, b), (trial, new), (theta, at))
         damping = jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-3))
         free = _free(theta, at.gradient, box)
         full, damped = jax.vmap(lambda d: _step(at, free, d))(jnp.stack([0 * damping, damping]))
-        settled = (quadratic(at.metric, full) <= eps) | (
+        settled = (quadratic(at.metric, full) <= (_ROUGH**2 if rough else eps)) | (
             jnp.abs(full) <= 100 * eps * jnp.abs(theta)
         ).all()
         trial = jnp.clip(theta + jnp.where(settled, full, damped), *box)

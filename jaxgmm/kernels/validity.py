@@ -9,21 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
-from jaxgmm.kernels.covariance import HOMOSKEDASTIC, Covariance, covariance_at, factor_covariance
+from jaxgmm.kernels.covariance import HOMOSKEDASTIC, Covariance
 from jaxgmm.kernels.distributions import chi2_quantile
 from jaxgmm.kernels.gram import Gram, Projection, contrast, first_stage
 from jaxgmm.kernels.k_class import error_variance
-from jaxgmm.kernels.linalg import cholesky, diagonal, mm, quadratic
-from jaxgmm.kernels.relevance import (
-    Penalty,
-    SubsetMoments,
-    penalty_weight,
-    subset_moments,
-    subset_tsls,
-)
+from jaxgmm.kernels.linalg import mm, quadratic
+from jaxgmm.kernels.relevance import Penalty, penalty_weight
+from jaxgmm.kernels.robust_subsets import subset_hansen, subset_moments
 from jaxgmm.kernels.sample import Sample
-from jaxgmm.kernels.search import Criterion, projection_criterion
-from jaxgmm.kernels.status import Status, first_failure, require
+from jaxgmm.kernels.search import Criterion, Masks, projection_criterion
 
 # From a subset's J and its number of overidentifying moments to the value of a criterion.
 Score = Callable[[Array, Array], Array]
@@ -37,28 +31,6 @@ def subset_sargan(on: Projection) -> Array:
     return jnp.where(status == 0, jnp.where(on.q > on.p, j, 0), jnp.inf)
 
 
-def subset_hansen(moments: SubsetMoments, mask: Array, updated: bool = False) -> Array:
-    """Hansen's J for two-step GMM on a subset, with the same conventions.
-
-    The covariance is taken at the subset's 2SLS residuals or, if `updated`, at the second step's.
-    """
-    gram = moments.gram
-    beta, _, used, status = subset_tsls(gram, mask)
-
-    def weighted(beta: Array) -> tuple[Array, Array]:
-        s = covariance_at(moments.fourth, contrast(beta))
-        factor, singular = factor_covariance(s, used, moments.cov, moments.units)
-        return mm(factor.whitener, gram.zw), singular
-
-    white, singular = weighted(beta)
-    products = mm(white.T, white)
-    beta = mm(cholesky(products[:-1, :-1]).inverse, products[:-1, -1])
-    if updated:
-        white, singular = weighted(beta)
-    j = jnp.where(used.sum() > beta.size, jnp.sum(mm(white, contrast(beta)) ** 2) / gram.n, 0)
-    return jnp.where(first_failure(status, singular) == 0, j, jnp.inf)
-
-
 def j_criterion(data: Sample | Gram, cov: Covariance, score: Score) -> Criterion:
     """The criterion that scores each subset's J."""
     gram = data if isinstance(data, Gram) else data.gram
@@ -66,11 +38,10 @@ def j_criterion(data: Sample | Gram, cov: Covariance, score: Score) -> Criterion
         return projection_criterion(gram, lambda on: score(subset_sargan(on), on.q - on.p))
     moments, p = subset_moments(data, cov), gram.ww.shape[0] - 1
 
-    def value(mask: Array) -> Array:
-        return score(subset_hansen(moments, mask), mask.sum(dtype=gram.n.dtype) - p)
+    def values(masks: Masks) -> Array:
+        return jax.vmap(score)(subset_hansen(moments, masks), masks.sizes.astype(gram.n.dtype) - p)
 
-    enough = require(moments.units > p, Status.SINGULAR_COVARIANCE)
-    return Criterion(value, diagonal(gram.zz) > 0, first_failure(gram.status, enough))
+    return moments.criterion(values)
 
 
 def andrews_score(penalty: Penalty, n: Array) -> Score:

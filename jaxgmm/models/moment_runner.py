@@ -154,7 +154,6 @@ class MomentRunner:
         other minima are likely, get several starts. What is still unconverged goes to L-BFGS.
         """
         updated, q = estimator in ("cue", "el", "et"), len(self.moment_names)
-        extra = {"mask": self.shared(np.ones(q, bool))} | extra
         static: Any = {"estimator": estimator, "max_steps": max_steps, "optimizer": optimizer}
         thorough = {} if "several_starts" in extra else {"several_starts": True}
         if not thorough or optimizer is not None or (updated and not self.batch):

@@ -19,6 +19,10 @@ _CURVE_POINTS = 401
 _REGION_POINTS = 151
 
 
+def _spaced(ends: np.ndarray, count: int) -> np.ndarray:
+    return np.linspace(ends[0], ends[1], count)
+
+
 def _window(within: Any, ends: Any, shape: tuple[int, ...]) -> np.ndarray:
     """The ranges to draw: those given, or `ends` with a margin."""
     if within is None:
@@ -93,10 +97,10 @@ class ConfidenceSet(Result):
         ends = np.unique(self.pieces[np.isfinite(self.pieces)])
         if within is None and ends.size < 2:  # show where the p-value turns
             wide = np.sinh(np.linspace(-25, 25, _CURVE_POINTS)) / 1e5
-            wide = wide if self.searched is None else np.linspace(*self.searched, _CURVE_POINTS)
+            wide = wide if self.searched is None else _spaced(self.searched, _CURVE_POINTS)
             found = self._rerun(wide[:, None])
             ends = np.unique([*ends, wide[np.nanargmax(found)], wide[np.nanargmin(found)]])
-        values = np.linspace(*_window(within, ends[[0, -1]], (2,)), _CURVE_POINTS)
+        values = _spaced(_window(within, ends[[0, -1]], (2,)), _CURVE_POINTS)
         curve = self._rerun(values[:, None])
         return plots.p_value_curve(
             ax, values, curve, self.pieces, self.level, self.target, self.method
@@ -203,7 +207,7 @@ class ConfidenceRegion(Result):
         ends = np.full((2, 2), np.nan)
         if within is None and self._project and self.bounded and not self.empty:
             ends = np.array([part.pieces.ravel()[[0, -1]] for part in self.projections])
-        axes = (np.linspace(*pair, _REGION_POINTS) for pair in _window(within, ends, (2, 2)))
+        axes = (_spaced(pair, _REGION_POINTS) for pair in _window(within, ends, (2, 2)))
         grid = np.stack(np.meshgrid(*axes), axis=-1)
         return plots.region(
             ax, grid, self.contains(grid), self.targets, f"{100 * self.level:g}% {self.method}"

@@ -160,7 +160,9 @@ class LinearIV:
         above = jax.random.normal(first, (m * (m - 1) // 2,))
         place = np.diag(1 + np.arange(m))
         place[np.triu_indices(m, 1)] = 1 + m + np.arange(above.size)
-        root = mm(jnp.concatenate([jnp.zeros(1), diagonal, above])[place], loading)
+        # Without the barrier, XLA would draw a normal again at each place of the matrix.
+        entries = jax.lax.optimization_barrier(jnp.concatenate([jnp.zeros(1), diagonal, above]))
+        root = mm(entries[place], loading)
         s = root.T @ root
         status = require(jnp.isfinite(s[-1, -1]), Status.NON_FINITE)
         n, controls = jnp.asarray(self.n, float), jnp.asarray(k, float)

@@ -40,6 +40,16 @@ class Tally(NamedTuple):
     @classmethod
     def of(cls, draws: np.ndarray, start: int = 0, limit: int | None = BUCKETS) -> "Tally":
         """Tally the draws of replications from `start`. Without a limit, it is exact."""
+        if draws.dtype == bool and draws.size:  # the usual output, which needs no sort
+            ones, values = np.count_nonzero(draws), np.arange(2.0)
+            counts, share = np.array([draws.size - ones, ones]), ones / draws.size
+            moments = [
+                draws.size,
+                share,
+                *(counts @ (values - share) ** power for power in (2, 3, 4)),
+            ]
+            buckets = np.stack([values, values, counts])[:, counts > 0]
+            return cls(np.array(moments), buckets, 0, 0, np.zeros(0, np.int64))
         values = np.sort(draws.astype(np.float64) + 0.0)  # NaN goes last, and -0 becomes 0
         good = np.searchsorted(values, np.nan)
         failures = np.flatnonzero(np.isnan(draws)) if good < values.size else np.zeros(0, np.int64)

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +90,7 @@ def sweep(
         if client is None:
             pool = ThreadPoolExecutor(batching.threads())
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            submit, width = partial(pool.submit, job.run), batching.threads
+            submit, width = (lambda *task: pool.submit(job.run, *task)), batching.threads
         else:
             submit, width = submitter(client, job)
         saver = None

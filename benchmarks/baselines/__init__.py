@@ -1,0 +1,1 @@
+"""What jaxgmm is timed against."""

@@ -1,0 +1,149 @@
+"""What a careful user would write in NumPy, for a batch of models with one regressor."""
+
+import itertools
+
+import numpy as np
+from scipy import special
+
+
+def cross_products(y, x, z):
+    """Centred z'z, z'w and w'w for w = [x, y], without centring the rows."""
+    n = y.shape[1]
+    w = np.stack([x, y, np.ones_like(y)], axis=1)
+    wz, ww, zz = w @ z, w @ w.mT, z.mT @ z
+    means = ww[:, 2, :2] / n
+    zz -= wz[:, 2, :, None] * (wz[:, 2, None] / n)
+    zw = wz[:, :2].mT - wz[:, 2, :, None] * means[:, None]
+    return zz, zw, ww[:, :2, :2] - ww[:, 2, :2, None] * means[:, None]
+
+
+def tsls(zz, zw, ww):
+    """The slope and n times its variance."""
+    explained = np.einsum("ri,rij->rj", np.linalg.solve(zz, zw[..., :1])[..., 0], zw)
+    b = explained[:, 1] / explained[:, 0]
+    return b, (ww[:, 1, 1] - 2 * b * ww[:, 0, 1] + b * b * ww[:, 0, 0]) / explained[:, 0]
+
+
+def in_chunks(function, size, *arrays):
+    starts = range(0, len(arrays[0]), size)
+    return np.concatenate([function(*(a[i : i + size] for a in arrays)) for i in starts])
+
+
+def numpy_fit(y, x, z):
+    """The slope and its standard error."""
+
+    def chunk(y, x, z):
+        b, variance = tsls(*cross_products(y, x, z))
+        return np.column_stack([b, np.sqrt(variance / y.shape[1])])
+
+    return in_chunks(chunk, 256, y, x, z)
+
+
+def memory_pass(*arrays):
+    """Read every number once."""
+    return [a.max() for a in arrays]
+
+
+def least(value, masks):
+    """The mask with the least `value(positions)`, for each data set."""
+    return masks[np.argmin([value(np.flatnonzero(mask)) for mask in masks], axis=0)]
+
+
+def all_masks(q):
+    return np.array(list(itertools.product([False, True], repeat=q))[1:])
+
+
+def price(n):
+    return np.log(n**0.5) / n**0.5
+
+
+def rmsc_choice(zz, zw, ww, n):
+    def value(c):
+        return np.log(tsls(zz[:, c[:, None], c], zw[:, c], ww)[1]) + c.size * price(n)
+
+    return least(value, all_masks(zz.shape[1]))
+
+
+def numpy_select(y, x, z):
+    """The RMSC choice, with one batched solve for each subset."""
+    return in_chunks(lambda *part: rmsc_choice(*cross_products(*part), y.shape[1]), 2048, y, x, z)
+
+
+def numpy_robust_select(y, x, z, criterion):
+    """Robust RMSC or GMM-BIC. The rows are reduced once, to second and fourth moments."""
+    _, n, q = z.shape
+
+    def chunk(y, x, z):
+        y, x, z = (a - a.mean(axis=1, keepdims=True) for a in (y, x, z))
+        f = np.concatenate([z * x[..., None], z * y[..., None]], axis=2)
+        g, zz = f.mean(axis=1), z.mT @ z
+        s = f.mT @ f / n - g[:, :, None] * g[:, None]
+        parts = s[:, :q, :q], s[:, :q, q:] + s[:, q:, :q], s[:, q:, q:]
+        # With the batch last, a subset's block is a quick copy.
+        blocks = np.ascontiguousarray(np.stack([zz, *parts]).transpose(0, 2, 3, 1))
+
+        def value(c):
+            (zz, xx, xy, yy), zx, zy = blocks[:, c[:, None], c], g[:, c], g[:, q + c]
+            pi = np.linalg.solve(zz.T, zx[..., None])[..., 0]
+            strength = np.vecdot(pi, zx)
+            b = np.vecdot(pi, zy) / strength
+            s = yy + b * (b * xx - xy)
+            if criterion == "rmsc":
+                return np.log(np.einsum("ri,ijr,rj->r", pi, s, pi) / strength**2) + c.size * price(
+                    n
+                )
+            both = np.stack([zx, zy], axis=2)
+            a = both.mT @ np.linalg.solve(s.T, both)
+            j = n * (a[:, 1, 1] - a[:, 0, 1] ** 2 / a[:, 0, 0])
+            return j - c.size * np.log(n)
+
+        return least(value, all_masks(q))
+
+    return in_chunks(chunk, 1024, y, x, z)
+
+
+def nested_choice(zz, zw, ww, n):
+    """One Cholesky factor serves all the nested subsets."""
+    white, q = np.linalg.solve(np.linalg.cholesky(zz), zw), zz.shape[1]
+    xx, xy = np.cumsum(white[..., :1] * white, axis=1).T
+    b = xy / xx
+    values = np.log((ww[:, 1, 1] - 2 * b * ww[:, 0, 1] + b * b * ww[:, 0, 0]) / xx).T
+    return np.arange(q) <= np.argmin(values + np.arange(q) * price(n), axis=1)[:, None]
+
+
+def accepts_zero(zz, zw, ww, n, masks):
+    """Whether the Wald, AR and K tests accept a zero coefficient; and the first-stage F."""
+    zz, zw = (
+        np.where(masks[:, None] & masks[..., None], zz, np.eye(len(masks.T))),
+        zw * masks[..., None],
+    )
+    explained, q = zw.mT @ np.linalg.solve(zz, zw), masks.sum(axis=1)
+    (xx, xy), (_, yy) = explained.T
+    (vv, uv), (_, uu) = (ww - explained).T / (n - q)
+    b, slope, sizes = xy / xx, uv / uu, np.arange(1, len(masks.T) + 1)
+    wald = n * b * b * xx / (ww[:, 1, 1] - 2 * b * ww[:, 0, 1] + b * b * ww[:, 0, 0])
+    score = (xy - slope * yy) ** 2 / (xx - 2 * slope * xy + slope**2 * yy) / uu
+    chi2, f = special.chdtri(1, 0.05), special.fdtri(sizes, n - sizes, 0.95)
+    return (wald <= chi2, yy / uu / q <= f[q - 1], score <= chi2), xx / vv / q
+
+
+def numpy_strategies(zz, zw, ww, n, choose, thresholds):
+    """Whether each of the 14 strategies of Hall, Inoue and Shin (2008) accepts zero."""
+    full, f = accepts_zero(zz, zw, ww, n, np.ones(zw.shape[:2], bool))
+    chosen = accepts_zero(zz, zw, ww, n, choose(zz, zw, ww, n))[0]
+    pretested = [
+        np.where(f < threshold, robust, wald)
+        for wald in (full[0], chosen[0])
+        for threshold in thresholds
+        for robust in full[1:]
+    ]
+    return np.column_stack([*full, *chosen, *pretested])
+
+
+def draw_rows(rng, count, n, pi, rho):
+    """The cross-products of freshly drawn rows, with a true coefficient of zero."""
+    q = len(pi)
+    rows = rng.standard_normal((count, q + 2, n))
+    rows[:, q] = pi @ rows[:, :q] + rho * rows[:, -1] + np.sqrt(1 - rho**2) * rows[:, q]
+    s = rows @ rows.mT
+    return s[:, :q, :q], s[:, :q, q:], s[:, q:, q:]

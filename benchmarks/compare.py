@@ -1,0 +1,119 @@
+"""Time each workload beside its baselines, check that the answers agree, and report the ratios."""
+
+import argparse
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from timing import machine, peak_gb, timed, verdict
+from workloads import WORKLOADS
+
+ROUNDS = 7
+QUICK_COUNT = 8
+HEADER = "| Workload | jaxgmm | Compilation | Peak memory | Baseline | Its time | Ratio | Target |"
+
+
+def check(work, answer):
+    """Run each baseline once, which also compiles it, and compare its answers."""
+    for rival in work.rivals:
+        theirs = rival.function(*(a[: rival.count] for a in work.data))
+        if rival.check:
+            rival.check(theirs, answer[: rival.count])
+
+
+def quick(name):
+    """Only the answers, on a few data sets."""
+    work = WORKLOADS[name][0](QUICK_COUNT)
+    check(work, work.ours(*work.data))
+
+
+def measure(name):
+    """A row for each baseline, from medians of interleaved runs."""
+    build, count = WORKLOADS[name]
+    work = build(count)
+    first, answer = timed(work.ours, *work.data)
+    peak = peak_gb()
+    check(work, answer)
+    runs = [(work.ours, count), *((rival.function, rival.count) for rival in work.rivals)]
+
+    def each(function, size):
+        time.sleep(0.2)  # until the threads of the run before have stopped spinning
+        seconds = timed(function, *(a[:size] for a in work.data))[0]
+        return (seconds - getattr(function, "compiling", 0)) / size
+
+    times = [[each(*run) for run in runs] for _ in range(ROUNDS)]
+    own, *others = np.median(times, axis=0)
+    ours = (work.title, own, first - own * count, peak)
+    return [(*ours, r.name, other, r.target) for r, other in zip(work.rivals, others, strict=True)]
+
+
+def figure(value):
+    return f"{float(f'{value:.3g}'):,g}"
+
+
+def lines(rows):
+    for j, (title, own, compiling, peak, name, other, target) in enumerate(rows):
+        ours = [title, f"{figure(own * 1e6)} µs", f"{compiling:.1f} s", f"{peak:.1f} GB"]
+        goal = f"{target:,}: {verdict(other / own >= target)}" if target else ""
+        cells = [
+            *([""] * 4 if j else ours),
+            name,
+            f"{figure(other * 1e6)} µs",
+            figure(other / own),
+            goal,
+        ]
+        yield f"| {' | '.join(cells)} |"
+
+
+def chart(rows, caption, path):
+    from matplotlib.figure import Figure
+
+    drawing = Figure(figsize=(9, 1.2 + 0.27 * len(rows)), layout="constrained")
+    ax, ratios = drawing.subplots(), np.array([row[5] / row[1] for row in rows])
+    labels, targets = [f"{row[0]}: {row[4]}" for row in rows], [row[6] or np.nan for row in rows]
+    ax.barh(labels, ratios - 1, left=1, color=np.where(ratios < 1, "#e0a070", "#7fb0d8"))
+    ax.plot(targets, labels, "k|", ms=11, label="target")
+    for j, ratio in enumerate(ratios):
+        ax.text(1.15 * np.nanmax([ratio, targets[j], 1]), j, figure(ratio), va="center")
+    ax.set(xscale="log", xlim=(0.1, 4 * ratios.max()), ylim=(len(rows) - 0.5, -0.5))
+    ax.set_xlabel("baseline's time over jaxgmm's")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="center right")
+    drawing.suptitle(caption, fontsize=7)
+    drawing.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(WORKLOADS)} (default: all)")
+    parser.add_argument("--quick", action="store_true", help="only check the answers")
+    parser.add_argument("--out", type=Path, help="write comparison.md and comparison.png here")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(WORKLOADS):
+        parser.error(f"unknown workloads: {', '.join(unknown)}")
+    names = arguments.names or list(WORKLOADS)
+    if arguments.quick:
+        for name in names:
+            quick(name)
+            print(f"{name}: the answers agree")
+        return
+    caption = machine("scipy", "linearmodels", "ivmodels", "statsmodels", "numba")
+    rows, text = [], [caption, "", HEADER, "|---" * 8 + "|"]
+    print(*text, sep="\n", flush=True)
+    # A process for each workload, so that its compilation and memory are its own.
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        for found in pool.map(measure, names):
+            rows, text = rows + found, [*text, *lines(found)]
+            print(*lines(found), sep="\n", flush=True)
+    if arguments.out:
+        arguments.out.mkdir(parents=True, exist_ok=True)
+        (arguments.out / "comparison.md").write_text("\n".join(text) + "\n", encoding="utf-8")
+        chart(rows, caption, arguments.out / "comparison.png")
+
+
+if __name__ == "__main__":
+    main()
