@@ -1,13 +1,11 @@
 """Time each workload beside its baselines, check that the answers agree, and report the ratios."""
 
 import argparse
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from timing import machine, peak_gb, timed, verdict
+from timing import apart, figure, machine, peak_gb, timed, verdict
 from workloads import WORKLOADS
 
 ROUNDS = 7
@@ -47,10 +45,6 @@ def measure(name):
     own, *others = np.median(times, axis=0)
     ours = (work.title, own, first - own * count, peak)
     return [(*ours, r.name, other, r.target) for r, other in zip(work.rivals, others, strict=True)]
-
-
-def figure(value):
-    return f"{float(f'{value:.3g}'):,g}"
 
 
 def lines(rows):
@@ -102,13 +96,10 @@ def main():
     caption = machine("scipy", "linearmodels", "ivmodels", "statsmodels", "numba")
     rows, text = [], [caption, "", HEADER, "|---" * 8 + "|"]
     print(*text, sep="\n", flush=True)
-    # A process for each workload, so that its compilation and memory are its own.
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        for found in pool.map(measure, names):
-            rows, text = rows + found, [*text, *lines(found)]
-            print(*lines(found), sep="\n", flush=True)
+    for name in names:
+        found = apart(measure, name)
+        rows, text = rows + found, [*text, *lines(found)]
+        print(*lines(found), sep="\n", flush=True)
     if arguments.out:
         arguments.out.mkdir(parents=True, exist_ok=True)
         (arguments.out / "comparison.md").write_text("\n".join(text) + "\n", encoding="utf-8")

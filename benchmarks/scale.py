@@ -3,17 +3,14 @@
 Each sweep runs in a process of its own. `--billion` runs 10^9 replications instead.
 """
 
-import json
 import os
-import resource
-import subprocess
 import sys
 import tempfile
 
 import jax.numpy as jnp
 import numpy as np
-from linear import draw
-from timing import describe_machine, verdict
+from timing import apart, machine, peak_gb, verdict
+from workloads import draw
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
@@ -24,20 +21,16 @@ def experiment(key):
     return {"error": k.tsls(k.project(gram)).params[0]}
 
 
+def one(replications, one_core, checkpoint):
+    if one_core:
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    options = {"keep_draws": False, "checkpoint": checkpoint, "progress": False}
+    return jg.sweep(experiment, replications=replications, **options).seconds, peak_gb()
+
+
 def measure(replications, one_core=False, checkpoint=None):
     """Seconds without compilation, and the process's peak memory in GB."""
-    command = [sys.executable, __file__, "--one", json.dumps([replications, checkpoint])]
-    pin = (lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])) if one_core else None
-    return json.loads(
-        subprocess.run(command, check=True, stdout=subprocess.PIPE, preexec_fn=pin).stdout
-    )
-
-
-def one(replications, checkpoint):
-    result = jg.sweep(
-        experiment, replications=replications, keep_draws=False, checkpoint=checkpoint
-    )
-    print(json.dumps([result.seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20]))
+    return apart(one, replications, one_core, checkpoint)
 
 
 def single_precision():
@@ -51,9 +44,9 @@ def single_precision():
 
 
 def main():
-    describe_machine()
+    print(machine())
     runs = []
-    for _ in range(3):
+    for _ in range(5):
         with tempfile.TemporaryDirectory() as folder:
             runs.append([measure(10**7), measure(10**7, True), measure(10**7, checkpoint=folder)])
     (seconds, memory), (alone, _), (saving, _) = np.median(runs, axis=0)
@@ -69,9 +62,7 @@ def main():
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--one"]:
-        one(*json.loads(sys.argv[2]))
-    elif sys.argv[1:] == ["--billion"]:
+    if sys.argv[1:] == ["--billion"]:
         print("10^9: {:.0f} s, {:.2f} GB".format(*measure(10**9)))
     else:
         main()

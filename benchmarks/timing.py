@@ -1,10 +1,12 @@
 """Clocks, peak memory, and the description of the machine."""
 
+import multiprocessing
 import os
 import platform
 import resource
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
@@ -35,3 +37,14 @@ def peak_gb():
     """The most memory that this process has held."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def apart(function, *arguments):
+    """The result of a call in a new process, whose compilations and memory are its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def figure(value):
+    """Three significant digits."""
+    return f"{float(f'{value:.3g}'):,g}"

@@ -1,8 +1,11 @@
 import ast
 import re
+import shlex
 from pathlib import Path
 
 import pytest
+
+from jaxgmm.cli import main
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
@@ -17,14 +20,44 @@ LAYERS = [
     "studies",
     "cli",
 ]
-PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
-def test_examples_run_and_print(page, capsys):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+def examples(page):
+    """Its Python as one script, and its commands but those that install, test or benchmark."""
+    code, shell = (
+        "".join(re.findall(rf"```{kind}\n(.*?)```", page.read_text("utf-8"), re.S))
+        for kind in ("python", "sh")
+    )
+    return code, [
+        shlex.split(line)
+        for line in shell.splitlines()
+        if line.startswith(("jaxgmm ", "python -c"))
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:Dropped 325")
+@pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))], ids=lambda page: page.name)
+def test_examples_run_and_print(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code, commands = examples(page)
     exec(code, {"__name__": "example"})
+    for program, *arguments in commands:
+        if program == "python":
+            exec(arguments[1], {})
+        else:
+            assert main(arguments) == 0
     assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert anchor in [heading.replace(" ", "-") for heading in headings]
 
 
 def test_imports_run_downwards():
@@ -32,7 +65,9 @@ def test_imports_run_downwards():
         layer = path.relative_to(ROOT / "jaxgmm").parts[0].removesuffix(".py")
         if layer.startswith("__"):
             continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxgmm"):
-                target = [*node.module.split("."), node.names[0].name][1]
-                assert target not in LAYERS[LAYERS.index(layer) + 1 :], f"{path} imports {target}"
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for package, target, *_ in (f"{prefix}{a.name}.".split(".") for a in node.names):
+                    if package == "jaxgmm" and target:
+                        assert target in LAYERS[: LAYERS.index(layer) + 1], f"{path}: {target}"

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from baselines.focused import numpy_selectors
 
-from benchmarks.baselines import numpy_selectors
 from jaxgmm.cli import main
 from jaxgmm.studies.ditraglia2016 import designs, risk
 
