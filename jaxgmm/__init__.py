@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from jaxgmm import kernels
     from jaxgmm.kernels.status import Status
     from jaxgmm.models.gmm import GMM
+    from jaxgmm.models.instrumented import instrument_moments
     from jaxgmm.models.iv import IV
-    from jaxgmm.models.moment_inputs import instrument_moments
     from jaxgmm.models.table import table
     from jaxgmm.simulation import designs
     from jaxgmm.simulation.bootstrap import bootstrap
@@ -39,7 +39,7 @@ __all__ = [
 _MODULES = {"kernels": "jaxgmm.kernels", "designs": "jaxgmm.simulation.designs"}
 _MEMBERS = {
     "GMM": "jaxgmm.models.gmm",
-    "instrument_moments": "jaxgmm.models.moment_inputs",
+    "instrument_moments": "jaxgmm.models.instrumented",
     "IV": "jaxgmm.models.iv",
     "Status": "jaxgmm.kernels.status",
     "bootstrap": "jaxgmm.simulation.bootstrap",

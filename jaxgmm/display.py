@@ -68,6 +68,8 @@ def summarise(
     title: str, frame: pd.DataFrame, notes: Sequence[str] = (), missing: str = "NaN"
 ) -> Summary:
     """A title, a table and lines of notes. A default integer index is not shown."""
+    if "p_value" in frame and frame["p_value"].dtype.kind == "f":
+        frame = frame.assign(p_value=frame["p_value"].map("{:.4f}".format).replace("nan", missing))
     long = isinstance(frame.index, pd.RangeIndex) or len(frame) > 5 * _MAX_ROWS
     options = {
         "index": not isinstance(frame.index, pd.RangeIndex),

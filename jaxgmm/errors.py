@@ -29,6 +29,7 @@ def check_option(name: str, value: object, valid: Iterable[str]) -> None:
     choices = list(valid)
     if isinstance(value, str) and value in choices:
         return
-    near = get_close_matches(str(value), choices, n=1)
-    hint = f" Did you mean {near[0]!r}?" if near else ""
+    spelt = {choice.lower(): choice for choice in choices}
+    near = get_close_matches(str(value).lower(), spelt, n=1)
+    hint = f" Did you mean {spelt[near[0]]!r}?" if near else ""
     raise InputError(f"Unknown {name} {value!r}: choose from {', '.join(choices)}.{hint}")

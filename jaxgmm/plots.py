@@ -81,7 +81,7 @@ def p_value_curve(
     ax.axhline(1 - level, color="0.6", ls=":")
     ends = np.clip(pieces, values[0], values[-1]).T
     ax.hlines(np.full(len(pieces), 1 - level), *ends, color=line.get_color(), lw=6, alpha=0.5)
-    ax.set(ylim=(0, 1.02), xlim=values[[0, -1]])
+    ax.set(ylim=(0, 1.02), xmargin=0)
     return _legend(ax)
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxgmm.cli.cells import Row, clean, to_frame
 from jaxgmm.errors import InputError, check_option
+from jaxgmm.models.reporting import warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -42,6 +43,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
                 f"Cannot read the file as {found} ({error}): pass --encoding."
             ) from None
         text = content.decode("cp1252", "backslashreplace")
+        if "\0" not in text:
+            warn("The file is not UTF-8, and is read as Windows-1252. If not, pass --encoding.")
     if "\0" in text.rstrip("\0"):
         raise InputError("The file is not text, Excel, Stata or Parquet.")
     return text.lstrip("\ufeff").rstrip("\0\x1a")

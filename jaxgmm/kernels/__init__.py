@@ -5,6 +5,7 @@ from jaxgmm.kernels.candidates import (
     Candidates,
     all_subsets,
     block_unions,
+    candidate_masks,
     listed_subsets,
     nested_subsets,
 )
@@ -55,14 +56,7 @@ from jaxgmm.kernels.rules import (
     msc_rule,
 )
 from jaxgmm.kernels.sample import Data, Sample, cross_products, prepare, restrict
-from jaxgmm.kernels.search import (
-    Criterion,
-    Search,
-    candidate_masks,
-    narrow,
-    projection_criterion,
-    search,
-)
+from jaxgmm.kernels.search import Criterion, Search, narrow, projection_criterion, search
 from jaxgmm.kernels.selection_limit import SelectionLimit
 from jaxgmm.kernels.sensitivity import sensitivity
 from jaxgmm.kernels.sets import either

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.kernels.covariance import covariance_at
-from jaxgmm.kernels.linalg import Cholesky, cholesky, complement, diagonal, eigh, mm, tolerance
+from jaxgmm.kernels.eigen import eigh
+from jaxgmm.kernels.linalg import Cholesky, cholesky, complement, diagonal, tolerance
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.spectrum import spectrum
 
 _STARTS = 24  # for each free dimension

@@ -5,6 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
 from jaxgmm.errors import InputError
 
 Positions = tuple[int, ...]
@@ -67,3 +71,29 @@ def listed_subsets(masks: Iterable[Sequence[bool]], keep: Iterable[int] = ()) ->
     kept = _positions(q, keep)
     groups = tuple(_positions(q, (j for j in range(q) if row[j]), kept) for row in rows)
     return Candidates(q, "listed", groups, kept)
+
+
+def candidate_masks(candidates: Candidates, indices: Array | None = None) -> Array:
+    """The (m, q) masks of the candidates at `indices`, or of all of them.
+
+    Among unions, bit g of an index says whether group g is taken.
+    """
+    index = (jnp.arange(candidates.count) if indices is None else indices)[:, None]
+    kept = _indicator(candidates.q, candidates.keep)
+    if candidates.kind == "listed":
+        return jnp.asarray(membership(candidates))[index[:, 0]] | kept
+    group = np.zeros(candidates.q, np.int32)
+    for g, members in enumerate(candidates.groups):
+        group[list(members)] = g
+    taken = (index >> group) & 1 == 1 if candidates.kind == "unions" else index > group
+    return taken & membership(candidates).any(axis=0) | kept
+
+
+def _indicator(q: int, positions: Positions) -> np.ndarray:
+    return np.isin(np.arange(q), positions)
+
+
+def membership(candidates: Candidates) -> np.ndarray:
+    """(groups, q) bool: the moments in each group."""
+    rows = [_indicator(candidates.q, group) for group in candidates.groups]
+    return np.array(rows, bool).reshape(len(rows), candidates.q)

@@ -9,8 +9,8 @@ from jaxgmm.errors import InputError
 from jaxgmm.kernels.distributions import chi2_below, chi2_tail, chi_density, normal_below
 from jaxgmm.kernels.gram import Projection
 from jaxgmm.kernels.k_class import tsls
-from jaxgmm.kernels.linalg import mm, quadratic
 from jaxgmm.kernels.null import Evidence, Null, RobustTest, Target, at_null, invert, projection_in
+from jaxgmm.kernels.products import mm, quadratic
 from jaxgmm.kernels.status import first_failure
 from jaxgmm.kernels.wald import Intervals
 

@@ -9,15 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.linalg import (
-    FEW_COLUMNS,
-    Cholesky,
-    cholesky,
-    diagonal,
-    row_products,
-    row_sums,
-    tolerance,
-)
+from jaxgmm.kernels.linalg import Cholesky, cholesky, diagonal, tolerance
+from jaxgmm.kernels.products import FEW_COLUMNS, row_products, row_sums
 from jaxgmm.kernels.status import Status, require
 
 CovarianceKind = Literal["homoskedastic", "robust", "cluster", "hac"]

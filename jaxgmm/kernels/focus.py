@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmm.kernels.linalg import cholesky, diagonal, mm, tolerance
+from jaxgmm.kernels.linalg import cholesky, diagonal, tolerance
+from jaxgmm.kernels.products import mm
 
 
 class Fitted(NamedTuple):

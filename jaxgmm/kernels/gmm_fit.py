@@ -15,16 +15,9 @@ from jaxgmm.kernels.covariance import (
     independent_units,
     moment_covariance,
 )
-from jaxgmm.kernels.linalg import (
-    cholesky,
-    diagonal,
-    mm,
-    quadratic,
-    row_products,
-    row_sums,
-    tolerance,
-)
+from jaxgmm.kernels.linalg import cholesky, diagonal, tolerance
 from jaxgmm.kernels.objectives import ROBUST, Moments, Objective
+from jaxgmm.kernels.products import mm, quadratic, row_products, row_sums
 from jaxgmm.kernels.solver import Box, Solved, unbounded
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 from jaxgmm.kernels.wald import Estimate, Statistic

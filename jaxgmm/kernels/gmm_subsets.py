@@ -21,8 +21,9 @@ from jaxgmm.kernels.covariance import (
 )
 from jaxgmm.kernels.focus import Fitted, Focus, assemble_focus
 from jaxgmm.kernels.gmm_fit import GmmFit
-from jaxgmm.kernels.linalg import cholesky, diagonal, mm
+from jaxgmm.kernels.linalg import cholesky, diagonal
 from jaxgmm.kernels.objectives import Moments
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.relevance import Relevance, entropy
 from jaxgmm.kernels.solver import Box, unbounded
 from jaxgmm.kernels.spectrum import spectrum

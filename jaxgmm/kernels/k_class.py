@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm.kernels.gram import Projection, contrast, first_stage
-from jaxgmm.kernels.linalg import inverse, mm, quadratic
+from jaxgmm.kernels.linalg import inverse
+from jaxgmm.kernels.products import mm, quadratic
 from jaxgmm.kernels.spectrum import spectrum
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 from jaxgmm.kernels.wald import Estimate, Statistic

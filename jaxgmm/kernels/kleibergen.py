@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxgmm.kernels.distributions import chi2_tail
 from jaxgmm.kernels.gram import Projection
-from jaxgmm.kernels.linalg import mm, tolerance
+from jaxgmm.kernels.linalg import tolerance
 from jaxgmm.kernels.null import (
     Evidence,
     Null,
@@ -21,6 +21,7 @@ from jaxgmm.kernels.null import (
     usable,
     whole_spectrum,
 )
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.sets import from_ends
 from jaxgmm.kernels.spectrum import ends_below, spectrum
 from jaxgmm.kernels.wald import Intervals

@@ -5,25 +5,20 @@ when two host threads call it. These routines fuse under `vmap` instead. A colum
 pivot is too small is skipped and reported, so a zero column acts as an absent one.
 """
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+
+from jaxgmm.kernels.products import mm
 
 State = TypeVar("State")
 
 # Unrolled code runs faster and compiles slower. These sizes are where the two balance.
 _UNROLLED = 4
-FEW_COLUMNS = 6
-_FEW_SUMS = 32
 _UNROLLED_ELIMINATION = 16
-# Jacobi's method converges quadratically; this many sweeps reach rounding for any usual size.
-_JACOBI_SWEEPS = 10
-_SQUARINGS = 24  # leaves a relative error below 1e-7 in the eigenvalue, however close the next is
 
 
 def tolerance(like: Array) -> float:
@@ -44,84 +39,6 @@ def inverse_sqrt(value: Array, keep: Array) -> Array:
 def diagonal(a: Array) -> Array:
     """The diagonal of a square matrix, as a strided slice: `jnp.diagonal` is a slow gather."""
     return a.reshape(-1)[:: a.shape[0] + 1]
-
-
-def mm(*factors: Array) -> Array:
-    """A chain of matrix products; the last factor may be a vector.
-
-    A short inner dimension is written out, because a batched `dot` of tiny matrices does not fuse.
-    """
-    a, b = factors[0], factors[1] if len(factors) == 2 else mm(*factors[1:])
-    inner = b.shape[0]
-    if not 0 < inner <= _UNROLLED:
-        return a @ b
-    terms = [(a[..., j, None] if b.ndim == 2 else a[..., j]) * b[j] for j in range(inner)]
-    return sum(terms[1:], terms[0])
-
-
-def total(a: Array) -> Array:
-    """The sum over the first axis. A short one is written out, so that it fuses."""
-    return (
-        sum((a[j] for j in range(1, len(a))), a[0])
-        if 0 < len(a) <= _UNROLLED_ELIMINATION
-        else a.sum(axis=0)
-    )
-
-
-def _sums(terms: list[Array]) -> list[Array]:
-    """The sums of a few long arrays. One joint reduction fuses, and beats a batched `dot`."""
-    zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
-    axes = tuple(range(terms[0].ndim))
-    return list(jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes))
-
-
-@jax.custom_jvp
-def row_sums(*arrays: Array) -> list[Array]:
-    """Each array's sum over its first axis, which is long and the same for all."""
-    ends = np.cumsum([0, *(math.prod(a.shape[1:]) for a in arrays)])
-    if not 1 < ends[-1] <= _FEW_SUMS:
-        return [a.sum(axis=0) for a in arrays]
-    sums = _sums([a[:, *at] for a in arrays for at in np.ndindex(a.shape[1:])])
-    return [
-        jnp.array(sums[i:j], a.dtype).reshape(a.shape[1:])
-        for a, i, j in zip(arrays, ends, ends[1:], strict=False)
-    ]
-
-
-@row_sums.defjvp
-def _row_sums_jvp(arrays: Any, changes: Any) -> tuple[list[Array], list[Array]]:
-    return row_sums(*arrays), [change.sum(axis=0) for change in changes]
-
-
-@jax.custom_jvp
-def column_products(*columns: Array) -> Array:
-    """The inner products of a few long arrays with each other."""
-    m = len(columns)
-    pairs = [(i, j) for i in range(m) for j in range(i, m)]
-    sums = _sums([columns[i] * columns[j] for i, j in pairs])
-    return jnp.array(
-        [[sums[pairs.index((min(i, j), max(i, j)))] for j in range(m)] for i in range(m)]
-    )
-
-
-@column_products.defjvp
-def _column_products_jvp(columns: Any, changes: Any) -> tuple[Array, Array]:
-    half = jnp.stack(list(map(jnp.ravel, columns))) @ jnp.stack(list(map(jnp.ravel, changes))).T
-    return column_products(*columns), half + half.T
-
-
-def row_products(rows: Array) -> Array:
-    """The inner products of the elements of `rows`, (m, ...), with each other."""
-    if len(rows) == 1:
-        return jnp.sum(rows * rows)[None, None]
-    if len(rows) <= FEW_COLUMNS:
-        return column_products(*rows)
-    return rows.reshape(len(rows), -1) @ rows.reshape(len(rows), -1).T
-
-
-def quadratic(a: Array, v: Array) -> Array:
-    """v' a v."""
-    return mm(v, a, v)
 
 
 def _repeat(count: int, step: Callable[[Array | int, State], State], state: State) -> State:
@@ -267,51 +184,6 @@ def inverse(a: Array) -> Array:
         return jnp.where((index == j)[:, None], row, both - both[:, j, None] * row)
 
     return _repeat(m, step, jnp.concatenate([a, jnp.eye(m, dtype=a.dtype)], axis=1))[:, m:]
-
-
-def eigh(a: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors (columns) of a symmetric matrix (Jacobi's method)."""
-    m = a.shape[0]
-    identity = jnp.eye(m, dtype=a.dtype)
-    if m == 1:
-        return a[0], identity
-
-    def rotate(state: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
-        a, vectors = state
-        i, j = pair
-        gap, off = a[j, j] - a[i, i], 2 * a[i, j]
-        live = off != 0
-        length = jnp.hypot(gap, jnp.where(live, off, 1))
-        tangent = off / (gap + jnp.where(gap < 0, -length, length))
-        cos = 1 / jnp.sqrt(1 + tangent**2)
-        ei, ej = identity[i], identity[j]
-        turn = identity + (cos - 1) * (jnp.outer(ei, ei) + jnp.outer(ej, ej))
-        turn += cos * tangent * (jnp.outer(ei, ej) - jnp.outer(ej, ei))
-        return (mm(turn.T, a, turn), mm(vectors, turn)), None
-
-    if m == 2:  # one rotation is exact
-        (a, vectors), _ = rotate((a, identity), (0, 1))  # type: ignore[arg-type]
-    else:
-        pairs = np.tile(np.transpose(np.triu_indices(m, 1)), (_JACOBI_SWEEPS, 1))
-        (a, vectors), _ = jax.lax.scan(rotate, (a, identity), jnp.asarray(pairs))
-    values = diagonal(a)
-    # Rank by comparisons: `sort` is slow on the CPU.
-    index = np.arange(m)
-    before = (values < values[:, None]) | ((values == values[:, None]) & (index < index[:, None]))
-    order = (before.sum(1)[:, None] == index).astype(a.dtype)
-    return mm(order.T, values), mm(vectors, order)
-
-
-def largest_eigenvector(a: Array, mask: Array) -> Array:
-    """The unit eigenvector for the largest eigenvalue of the block of `a` in `mask`.
-
-    Repeated squaring costs a few matrix products, where `eigh` would cost many for a large matrix.
-    """
-    size = jnp.sqrt(jnp.sum(a * a)) + jnp.finfo(a.dtype).tiny
-    shifted = (a / size + 1.01 * jnp.eye(len(a), dtype=a.dtype)) * jnp.outer(mask, mask)
-    power = jax.lax.fori_loop(0, _SQUARINGS, lambda _, m: mm(m, m) / jnp.sum(m * m), shifted)
-    column = power[jnp.argmax(diagonal(power))]
-    return column / jnp.linalg.norm(column)
 
 
 def complement(unit: Array) -> Array:

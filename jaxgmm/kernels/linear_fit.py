@@ -26,8 +26,9 @@ from jaxgmm.kernels.k_class import (
     sargan,
     solve_k_class,
 )
-from jaxgmm.kernels.linalg import diagonal, mm, orthonormalize, tolerance
+from jaxgmm.kernels.linalg import diagonal, orthonormalize, tolerance
 from jaxgmm.kernels.linear_updated import updated_estimate
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 from jaxgmm.kernels.wald import Estimate, Statistic

@@ -9,15 +9,16 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jaxgmm.errors import InputError
-from jaxgmm.kernels.candidates import block_unions
+from jaxgmm.kernels.candidates import block_unions, candidate_masks
 from jaxgmm.kernels.covariance import HOMOSKEDASTIC, Covariance, covariance_at
 from jaxgmm.kernels.focus import Fitted, Focus, assemble_focus
 from jaxgmm.kernels.gram import Gram, contrast, project
 from jaxgmm.kernels.k_class import error_variance, tsls
-from jaxgmm.kernels.linalg import cholesky, diagonal, mm, quadratic
+from jaxgmm.kernels.linalg import cholesky, diagonal
+from jaxgmm.kernels.products import mm, quadratic
 from jaxgmm.kernels.robust_subsets import subset_hansen, subset_moments, subset_tsls
 from jaxgmm.kernels.sample import Sample
-from jaxgmm.kernels.search import Masks, candidate_masks
+from jaxgmm.kernels.search import Masks
 from jaxgmm.kernels.status import Status, first_failure, require
 from jaxgmm.kernels.validity import subset_sargan
 

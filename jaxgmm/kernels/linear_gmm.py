@@ -19,7 +19,8 @@ from jaxgmm.kernels.covariance import (
 )
 from jaxgmm.kernels.gram import contrast, first_stage
 from jaxgmm.kernels.k_class import tsls
-from jaxgmm.kernels.linalg import cholesky, inverse, mm
+from jaxgmm.kernels.linalg import cholesky, inverse
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 from jaxgmm.kernels.wald import Statistic

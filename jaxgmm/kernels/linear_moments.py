@@ -11,7 +11,8 @@ from jaxgmm.kernels.covariance import (
     instrument_moments,
 )
 from jaxgmm.kernels.gram import Projection
-from jaxgmm.kernels.linalg import cholesky, mm
+from jaxgmm.kernels.linalg import cholesky
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.status import Status, first_failure, require
 

@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxgmm.kernels import bilinear, objectives, solver
 from jaxgmm.kernels.covariance import Covariance, independent_units, instrument_moments
-from jaxgmm.kernels.linalg import cholesky, complement, mm
+from jaxgmm.kernels.linalg import cholesky, complement
 from jaxgmm.kernels.linear_moments import linear_moments
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.solver import unbounded
 from jaxgmm.kernels.status import Status, first_failure, require

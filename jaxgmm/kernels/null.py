@@ -17,8 +17,9 @@ from jax.typing import ArrayLike
 from jaxgmm.errors import InputError
 from jaxgmm.kernels.bilinear import decompose, minimise
 from jaxgmm.kernels.gram import Projection
-from jaxgmm.kernels.linalg import cholesky, mm, quadratic, tolerance
+from jaxgmm.kernels.linalg import cholesky, tolerance
 from jaxgmm.kernels.linear_moments import LinearMoments
+from jaxgmm.kernels.products import mm, quadratic
 from jaxgmm.kernels.sets import log_margin, search_line
 from jaxgmm.kernels.spectrum import Spectrum, spectrum
 from jaxgmm.kernels.status import Status, blank, first_failure, require

@@ -20,7 +20,8 @@ from jaxgmm.kernels.covariance import (
     independent_units,
     moment_covariance,
 )
-from jaxgmm.kernels.linalg import cholesky, diagonal, mm, row_sums, tolerance
+from jaxgmm.kernels.linalg import cholesky, diagonal, tolerance
+from jaxgmm.kernels.products import mm, row_sums
 
 Moments = Callable[[Array], Array]  # from (p,) parameters to (n, q) rows
 ROBUST = Covariance("robust")

@@ -20,8 +20,9 @@ from jax.typing import ArrayLike
 from jaxgmm.errors import InputError
 from jaxgmm.kernels import ball
 from jaxgmm.kernels.distributions import chi2_quantile
-from jaxgmm.kernels.linalg import cholesky, mm, quadratic
+from jaxgmm.kernels.linalg import cholesky
 from jaxgmm.kernels.order import count, largest_but, quantile_error, shortest_span
+from jaxgmm.kernels.products import mm, quadratic
 from jaxgmm.kernels.rules import Rule
 from jaxgmm.kernels.selection_limit import SelectionLimit
 from jaxgmm.kernels.status import blank

@@ -26,8 +26,9 @@ from jaxgmm.kernels.gram import (
     project,
 )
 from jaxgmm.kernels.k_class import error_variance, tsls
-from jaxgmm.kernels.linalg import cholesky, diagonal, mm
+from jaxgmm.kernels.linalg import cholesky, diagonal
 from jaxgmm.kernels.logarithm import log
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.robust_subsets import robust_log_variance, subset_moments
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.search import Criterion, projection_criterion

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxgmm.kernels.gram import contrast
 from jaxgmm.kernels.k_class import tsls
-from jaxgmm.kernels.linalg import inverse_sqrt, mm
+from jaxgmm.kernels.linalg import inverse_sqrt
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.sample import Data, prepare
 
 _SPARE = 8  # standard deviations of the drawn rows' number

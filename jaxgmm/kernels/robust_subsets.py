@@ -20,8 +20,9 @@ from jaxgmm.kernels.covariance import (
     instrument_moments,
 )
 from jaxgmm.kernels.gram import Gram, contrast, first_stage, pivot_floors, projection_of
-from jaxgmm.kernels.linalg import cholesky, diagonal, eliminate, mm, solve_each, tolerance, total
+from jaxgmm.kernels.linalg import cholesky, diagonal, eliminate, solve_each, tolerance
 from jaxgmm.kernels.linear_gmm import pilot_bandwidth
+from jaxgmm.kernels.products import mm, total
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.search import Criterion, Masks, Vectorised
 from jaxgmm.kernels.status import Status, first_failure, require

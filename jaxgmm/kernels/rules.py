@@ -15,7 +15,8 @@ from jax.typing import ArrayLike
 from jaxgmm.errors import InputError
 from jaxgmm.kernels.distributions import chi2_quantile
 from jaxgmm.kernels.focus import Focus
-from jaxgmm.kernels.linalg import cholesky, mm
+from jaxgmm.kernels.linalg import cholesky
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.relevance import Penalty
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 from jaxgmm.kernels.validity import Score, andrews_score, downward_score

@@ -8,18 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.kernels.gram import Gram, Projection, bordered, pivot_floors, project, projection_of
-from jaxgmm.kernels.linalg import (
-    FEW_COLUMNS,
-    Cholesky,
-    cholesky,
-    column_products,
-    diagonal,
-    eliminate,
-    mm,
-    orthonormalize,
-    row_products,
-    tolerance,
-)
+from jaxgmm.kernels.linalg import Cholesky, cholesky, diagonal, eliminate, orthonormalize, tolerance
+from jaxgmm.kernels.products import FEW_COLUMNS, column_products, mm, row_products
 from jaxgmm.kernels.status import Status, first_failure, require
 
 

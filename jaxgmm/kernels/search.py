@@ -1,8 +1,7 @@
 """The search over subsets of moments, which every selection criterion plugs into.
 
 A criterion of the mask alone costs O(q^3) a subset. One that needs only the subset's
-`Projection` runs on a tree: at each level every partial Schur complement either drops the next
-instrument or sweeps it out, so the batch doubles while the matrices shrink, O(2^q) in all.
+`Projection` runs on the tree of `tree.py`.
 """
 
 from collections.abc import Callable
@@ -15,18 +14,18 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.errors import InputError
-from jaxgmm.kernels.candidates import Candidates, Positions
-from jaxgmm.kernels.gram import Gram, Projection, bordered, pivot_floors, project, projection_of
-from jaxgmm.kernels.linalg import diagonal, eliminate, sweep_first, total
+from jaxgmm.kernels.candidates import Candidates, candidate_masks, membership
+from jaxgmm.kernels.gram import Gram, Projection, project
+from jaxgmm.kernels.linalg import diagonal
+from jaxgmm.kernels.products import total
 from jaxgmm.kernels.status import Status, blank, first_failure, require
+from jaxgmm.kernels.tree import on_chain, on_tree
 
 MAX_TREE_LEVELS = 30
 MAX_MASKED_LEVELS = 24
 # Larger searches loop over prefixes, with 2^levels subsets in memory at a time.
 _TREE_LEVELS = 12
 _MASKED_LEVELS = 6
-# Beyond a few levels, the tree's last ones are not joined: that saves its largest copies.
-_FEW_LEVELS, _UNJOINED_LEVELS = 6, 2
 
 
 class Criterion(NamedTuple):
@@ -136,40 +135,15 @@ def narrow(criterion: Criterion, candidates: Candidates, mask: Array) -> Criteri
     )
 
 
-def check_search_size(candidates: Candidates, on_tree: bool) -> None:
+def check_search_size(candidates: Candidates, has_tree: bool) -> None:
     """Refuse a search that would not finish in reasonable time."""
-    limit = MAX_TREE_LEVELS if on_tree else MAX_MASKED_LEVELS
+    limit = MAX_TREE_LEVELS if has_tree else MAX_MASKED_LEVELS
     if candidates.kind == "unions" and len(candidates.groups) > limit:
         raise InputError(
             f"2^{len(candidates.groups)} subsets are too many: the limit for this criterion and "
             f"covariance is 2^{limit}. Search nested subsets, unions of blocks or a given list of "
             "candidates, or keep some instruments in every subset with `keep`."
         )
-
-
-def candidate_masks(candidates: Candidates, indices: Array | None = None) -> Array:
-    """The (m, q) masks of the candidates at `indices`, or of all of them.
-
-    Among unions, bit g of an index says whether group g is taken.
-    """
-    index = (jnp.arange(candidates.count) if indices is None else indices)[:, None]
-    kept = _indicator(candidates.q, candidates.keep)
-    if candidates.kind == "listed":
-        return jnp.asarray(_membership(candidates))[index[:, 0]] | kept
-    group = np.zeros(candidates.q, np.int32)
-    for g, members in enumerate(candidates.groups):
-        group[list(members)] = g
-    taken = (index >> group) & 1 == 1 if candidates.kind == "unions" else index > group
-    return taken & _membership(candidates).any(axis=0) | kept
-
-
-def _indicator(q: int, positions: Positions) -> np.ndarray:
-    return np.isin(np.arange(q), positions)
-
-
-def _membership(candidates: Candidates) -> np.ndarray:
-    rows = [_indicator(candidates.q, group) for group in candidates.groups]
-    return np.array(rows, bool).reshape(len(rows), candidates.q)
 
 
 def _best(values: Array, sizes: Array, indices: Array, top: int) -> _Ranking:
@@ -192,11 +166,11 @@ def _best(values: Array, sizes: Array, indices: Array, top: int) -> _Ranking:
 def _search_list(criterion: Criterion, candidates: Candidates, usable: Array, top: int) -> _Ranking:
     masks = candidate_masks(candidates)
     if criterion.tree is not None and candidates.kind == "nested":
-        values = _on_chain(*criterion.tree, candidates)
+        values = on_chain(*criterion.tree, candidates)
     else:
         values = _at_masks(criterion, masks & usable)
     if candidates.kind == "nested":  # an unusable moment would repeat the subset before it
-        adds = (_membership(candidates) & usable).any(axis=1)
+        adds = (membership(candidates) & usable).any(axis=1)
         values = jnp.where(jnp.concatenate([jnp.ones(1, bool), adds]), values, jnp.inf)
     return _best(values, masks.sum(axis=1), jnp.arange(candidates.count, dtype=jnp.int32), top)
 
@@ -211,7 +185,7 @@ def _search_unions(
     leaf_sizes = (leaves[:, None] >> np.arange(inner) & 1) @ lengths[:inner]
     bits = np.arange(groups, dtype=np.int32)
     # A group with no usable moment would repeat the union without it.
-    idle = jnp.sum(~(_membership(candidates) & usable).any(axis=1) << bits, dtype=jnp.int32)
+    idle = jnp.sum(~(membership(candidates) & usable).any(axis=1) << bits, dtype=jnp.int32)
 
     levels = {j: g + 1 for g, group in enumerate(candidates.groups[:inner]) for j in group}
     periods = tuple(2 ** levels.get(j, 0) for j in range(candidates.q))
@@ -221,7 +195,7 @@ def _search_unions(
         if criterion.tree is None:
             values = _at_masks(criterion, candidate_masks(candidates, indices) & usable, periods)
         else:
-            values = _on_tree(*criterion.tree, candidates, inner, start)
+            values = on_tree(*criterion.tree, candidates, inner, start)
         sizes = jnp.sum((start >> bits & 1) * lengths) + leaf_sizes
         return _best(jnp.where(indices & idle == 0, values, jnp.inf), sizes, indices, top)
 
@@ -237,68 +211,3 @@ def _search_unions(
     empty = jnp.zeros(top, jnp.int32)
     nothing = _Ranking(jnp.full(top, jnp.inf, shapes.values.dtype), empty, empty)
     return jax.lax.fori_loop(0, 2 ** (groups - inner), merge, nothing)
-
-
-def _root(
-    gram: Gram, fixed: list[int], free: list[int], mask: Array | None
-) -> tuple[Array, Array, Array]:
-    """Sweep out those of `fixed` in `mask`: the matrix left for `free`, their floors, the rank."""
-    q, order = gram.zz.shape[0], fixed + free
-    matrix, floors = bordered(gram), pivot_floors(gram)
-    if order != list(range(q)):
-        both = np.array(order + list(range(q, matrix.shape[0])))
-        matrix, floors = matrix[both][:, both], floors[both[: len(order)]]
-    first = floors[: len(fixed)]
-    if mask is not None:
-        first = jnp.where(mask[np.array(fixed, int)], first, jnp.inf)
-    matrix, pivots = eliminate(matrix, first)
-    return matrix, floors[len(fixed) :], jnp.sum(pivots > 0, dtype=matrix.dtype)
-
-
-def _evaluate(
-    gram: Gram, function: Callable[[Projection], Array], corners: Array, ranks: Array
-) -> Array:
-    return jax.vmap(lambda corner, q: function(projection_of(gram, -corner, q)), (2, 0))(
-        corners, ranks
-    )
-
-
-def _on_tree(
-    gram: Gram,
-    function: Callable[[Projection], Array],
-    candidates: Candidates,
-    inner: int,
-    start: Array | int,
-) -> Array:
-    """The values of the 2^inner unions from index `start`, which fixes the later groups."""
-    free = [j for group in candidates.groups[:inner] for j in group]
-    fixed = [*candidates.keep, *(j for group in candidates.groups[inner:] for j in group)]
-    mask = candidate_masks(candidates, jnp.asarray(start)[None])[0]
-    matrix, floors, rank = _root(gram, fixed, free, mask)
-    # Subsets lie along the last axis, so that the arithmetic vectorises across them.
-    branches, column = [(matrix[:, :, None], rank[None])], 0
-    for level, group in enumerate(candidates.groups[:inner]):
-        taken, size = [], len(group)
-        for swept, ranks in branches:
-            for j in range(column, column + size):
-                swept, kept = sweep_first(swept, floors[j])
-                ranks = ranks + kept
-            taken.append((swept, ranks))
-        branches = [(matrix[size:, size:], ranks) for matrix, ranks in branches] + taken
-        column += size
-        if level < max(inner - _UNJOINED_LEVELS, _FEW_LEVELS):
-            branches = [jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *branches)]
-    return jnp.concatenate([_evaluate(gram, function, *branch) for branch in branches])
-
-
-def _on_chain(gram: Gram, function: Callable[[Projection], Array], candidates: Candidates) -> Array:
-    """The values of nested subsets: the one branch of the tree that sweeps at every level."""
-    free = [j for (j,) in candidates.groups]
-    matrix, floors, rank = _root(gram, list(candidates.keep), free, None)
-    r = gram.ww.shape[0]
-    corners, ranks = [matrix[-r:, -r:]], [rank]
-    for column in range(len(free)):
-        matrix, kept = sweep_first(matrix, floors[column])
-        corners.append(matrix[-r:, -r:])
-        ranks.append(ranks[-1] + kept)
-    return _evaluate(gram, function, jnp.stack(corners, axis=2), jnp.stack(ranks))

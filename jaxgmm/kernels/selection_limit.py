@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxgmm.kernels.distributions import legendre, normal_below
-from jaxgmm.kernels.linalg import mm, quadratic
+from jaxgmm.kernels.products import mm, quadratic
 from jaxgmm.kernels.rules import Rule
 
 _NODES = 24

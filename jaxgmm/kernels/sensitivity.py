@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 from jaxgmm.errors import InputError
 from jaxgmm.kernels.distributions import chi2_quantile
 from jaxgmm.kernels.focus import Focus
-from jaxgmm.kernels.linalg import cholesky, mm
+from jaxgmm.kernels.linalg import cholesky
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 
 _MAX_STEPS = 2000

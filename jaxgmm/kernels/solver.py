@@ -12,18 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.kernels.bilinear import half_sphere
-from jaxgmm.kernels.linalg import (
-    cholesky,
-    diagonal,
-    inverse,
-    inverse_sqrt,
-    mm,
-    quadratic,
-    row_products,
-    row_sums,
-    tolerance,
-)
+from jaxgmm.kernels.linalg import cholesky, diagonal, inverse, inverse_sqrt, tolerance
 from jaxgmm.kernels.objectives import Moments, Objective
+from jaxgmm.kernels.products import mm, quadratic, row_products, row_sums
 from jaxgmm.kernels.status import Status, first_failure, require
 
 Box = tuple[

@@ -14,8 +14,9 @@ from jaxgmm.kernels.covariance import (
 )
 from jaxgmm.kernels.gram import Projection, contrast, first_stage
 from jaxgmm.kernels.k_class import error_variance, liml, ols, tsls
-from jaxgmm.kernels.linalg import cholesky, mm, reciprocal, tolerance
+from jaxgmm.kernels.linalg import cholesky, reciprocal, tolerance
 from jaxgmm.kernels.linear_gmm import efficient_step, pilot_bandwidth, residuals
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.sample import Sample, restrict
 from jaxgmm.kernels.spectrum import first_stage_spectrum
 from jaxgmm.kernels.status import Status, blank, first_failure, require

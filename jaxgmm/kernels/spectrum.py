@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmm.kernels.eigen import eigh
 from jaxgmm.kernels.gram import Projection
-from jaxgmm.kernels.linalg import cholesky, eigh, mm
+from jaxgmm.kernels.linalg import cholesky
+from jaxgmm.kernels.products import mm
 
 
 class Spectrum(NamedTuple):

@@ -18,16 +18,10 @@ from jaxgmm.kernels.covariance import (
     moment_covariance,
     moment_rows,
 )
+from jaxgmm.kernels.eigen import largest_eigenvector
 from jaxgmm.kernels.gram import Projection
-from jaxgmm.kernels.linalg import (
-    cholesky,
-    diagonal,
-    inverse_sqrt,
-    largest_eigenvector,
-    mm,
-    quadratic,
-    tolerance,
-)
+from jaxgmm.kernels.linalg import cholesky, diagonal, inverse_sqrt, tolerance
+from jaxgmm.kernels.products import mm, quadratic
 from jaxgmm.kernels.sample import Sample
 from jaxgmm.kernels.spectrum import first_stage_spectrum
 from jaxgmm.kernels.status import Status, blank, first_failure, require

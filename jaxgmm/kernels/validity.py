@@ -13,7 +13,7 @@ from jaxgmm.kernels.covariance import HOMOSKEDASTIC, Covariance
 from jaxgmm.kernels.distributions import chi2_quantile
 from jaxgmm.kernels.gram import Gram, Projection, contrast, first_stage
 from jaxgmm.kernels.k_class import error_variance
-from jaxgmm.kernels.linalg import mm, quadratic
+from jaxgmm.kernels.products import mm, quadratic
 from jaxgmm.kernels.relevance import Penalty, penalty_weight
 from jaxgmm.kernels.robust_subsets import subset_hansen, subset_moments
 from jaxgmm.kernels.sample import Sample

@@ -9,7 +9,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxgmm.kernels.linalg import cholesky, mm
+from jaxgmm.kernels.linalg import cholesky
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.status import Status, blank, first_failure, require
 
 

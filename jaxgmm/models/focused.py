@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -17,63 +17,12 @@ from jaxgmm.errors import InputError, check_option
 from jaxgmm.models import inputs
 from jaxgmm.models.frames import failure_notes, frame
 from jaxgmm.models.options import check_number
+from jaxgmm.models.recipe import Recipe, outcome
 from jaxgmm.models.reporting import as_status, report
 from jaxgmm.models.suspects import Suspects
 
 FocusCriterion = Literal["fmsc", "aic", "hq", "bic", "downward-j", "hausman"]
 IntervalKind = Literal["naive", "known-tau", "one-step", "two-step"]
-_TITLES = {"downward-j": "the downward J test", "hausman": "a Hausman pretest", "fmsc": "the FMSC"}
-
-
-class Recipe(NamedTuple):
-    """How to build a `Rule`. It is static, so equal recipes share a compilation."""
-
-    criterion: str = "fmsc"
-    positive_part: bool = False
-    level: float = 0.95
-    weights: Any = None
-    kappa: float = 1.0
-
-    def rule(self, focus: k.Focus) -> k.Rule:
-        """The rule for one data set."""
-        if self.weights == "min-amse":
-            return k.min_amse_average(focus)
-        if self.criterion == "fmsc":
-            rule = k.fmsc(focus, self.positive_part)
-        elif self.criterion == "downward-j":
-            rule = k.downward_j_rule(focus, self.level)
-        elif self.criterion == "hausman":
-            rule = k.hausman_rule(focus, self.level)
-        else:
-            rule = k.msc_rule(focus, self.criterion)  # type: ignore[arg-type]
-        if self.weights == "exponential":
-            return k.exponential_average(rule, self.kappa)
-        return rule if self.weights is None else k.average(rule, self.weights)
-
-    @property
-    def title(self) -> str:
-        """The rule in words."""
-        if self.weights == "min-amse":
-            return "The minimum-AMSE average"
-        name = _TITLES.get(self.criterion, f"GMM-{self.criterion.upper()}")
-        name += " (positive part)" * (self.positive_part and self.criterion == "fmsc")
-        return f"{'Selection by' if self.weights is None else 'An average weighted by'} {name}"
-
-
-def outcome(focus: k.Focus, recipe: Recipe) -> dict[str, Any]:
-    """What a rule makes of one data set."""
-    rule, good = recipe.rule(focus), focus.status == 0
-    usable = good & (focus.variance < jnp.inf)
-    return {
-        "values": rule.values,
-        "weights": rule.weights,
-        "estimate": rule.estimate,
-        "estimates": jnp.where(good, focus.fitted.estimates, jnp.nan),
-        "squared_bias": jnp.where(usable, focus.squared_bias, jnp.nan),
-        "variance": jnp.where(usable, focus.variance, jnp.nan),
-        "tau": jnp.where(good, focus.tau, jnp.nan),
-        "status": rule.status,
-    }
 
 
 def _normals(seed: Any, *, shape: tuple[int, int]) -> Any:
@@ -340,38 +289,3 @@ class Focused(Result):
             'For an honest interval, use interval("two-step").',
         ]
         return summarise(title, self.to_frame().rename_axis(None), notes)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Result):
-    """The range of each candidate's AMSE, over the biases that the bounds and the data allow."""
-
-    target: str
-    labels: tuple[str, ...]
-    candidates: np.ndarray  # (m, q) bool
-    estimates: np.ndarray  # (..., m)
-    least: np.ndarray  # (..., m) n times the AMSE, at best; infinite if unidentified
-    greatest: np.ndarray  # (..., m) and at worst
-    status: Any
-
-    @property
-    def ruled_out(self) -> np.ndarray:
-        """(..., m) bool: even at its best, the candidate is worse than another at its worst."""
-        return self.least > self.greatest.min(axis=-1, keepdims=True)
-
-    @property
-    def chosen(self) -> np.ndarray:
-        """(..., q) bool: the candidate with the least worst case; all False if failed."""
-        return (
-            self.candidates[self.greatest.argmin(axis=-1)]
-            & (np.asarray(self.status) == 0)[..., None]
-        )
-
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each data set and candidate."""
-        columns = {"estimate": self.estimates, "least": self.least, "greatest": self.greatest}
-        return frame(self.status, "candidate", self.labels, **columns, ruled_out=self.ruled_out)
-
-    def summary(self) -> Summary:
-        title = f"The range of n times the AMSE of {self.target}"
-        return summarise(title, self.to_frame(), failure_notes(self.status))

@@ -7,17 +7,18 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from jaxgmm.errors import InputError, check_option
+from jaxgmm.kernels.candidates import candidate_masks
 from jaxgmm.kernels.covariance import Covariance, HacKernel
 from jaxgmm.kernels.gmm_fit import GmmEstimator
 from jaxgmm.kernels.relevance import Penalty
-from jaxgmm.kernels.search import candidate_masks
 from jaxgmm.kernels.status import first_failure
 from jaxgmm.models import gmm_select, inputs, moment_inputs, options, suspects, wald
-from jaxgmm.models.focused import Focused, Recipe
+from jaxgmm.models.focused import Focused
 from jaxgmm.models.gmm_inference import GmmDiagnostics, GmmInference, diagnose
 from jaxgmm.models.inputs import Columns, Labels
 from jaxgmm.models.moment_runner import MomentRunner, Problem
 from jaxgmm.models.procedure import Procedure, outputs, with_defaults
+from jaxgmm.models.recipe import Recipe
 from jaxgmm.models.reporting import as_status, warn
 from jaxgmm.models.results import Fit, Relevance, Selection, Test
 from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet

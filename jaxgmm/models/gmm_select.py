@@ -11,8 +11,8 @@ from jaxgmm.kernels.relevance import Penalty, rmsc_penalty
 from jaxgmm.kernels.search import best_of
 from jaxgmm.kernels.status import Status, first_failure, require
 from jaxgmm.kernels.validity import andrews_score, downward_score
-from jaxgmm.models.focused import Recipe, outcome
 from jaxgmm.models.moment_runner import Problem
+from jaxgmm.models.recipe import Recipe, outcome
 from jaxgmm.models.reporting import warn
 
 

@@ -15,7 +15,7 @@ from jaxgmm.kernels.sample import Data, Sample
 from jaxgmm.kernels.search import check_search_size
 from jaxgmm.models import inputs, options, wald
 from jaxgmm.models.diagnostics import Diagnostics, diagnose
-from jaxgmm.models.focused import Focused, Sensitivity
+from jaxgmm.models.focused import Focused
 from jaxgmm.models.inputs import Columns, Labels
 from jaxgmm.models.linear_focus import FocusRequest
 from jaxgmm.models.linear_runner import Checks, LinearRunner
@@ -24,6 +24,7 @@ from jaxgmm.models.procedure import Procedure, outputs, with_defaults
 from jaxgmm.models.reporting import as_status
 from jaxgmm.models.results import Fit, Relevance, Selection, Test
 from jaxgmm.models.robust import CriticalValues, Method, RobustInference
+from jaxgmm.models.sensitivity import Sensitivity
 from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
 
 _GMM = ("one-step", "two-step", "iterated")

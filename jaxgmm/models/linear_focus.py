@@ -14,10 +14,12 @@ from jaxgmm.kernels.linear_fit import small_sample_scale
 from jaxgmm.kernels.linear_focus import moment_scales
 from jaxgmm.kernels.status import blank
 from jaxgmm.models import inputs
-from jaxgmm.models.focused import Focused, Recipe, Sensitivity, outcome
+from jaxgmm.models.focused import Focused
 from jaxgmm.models.linear_runner import LinearRunner
 from jaxgmm.models.procedure import Procedure, outputs
+from jaxgmm.models.recipe import Recipe, outcome
 from jaxgmm.models.reporting import as_status
+from jaxgmm.models.sensitivity import Sensitivity
 from jaxgmm.models.suspects import Suspects, as_blocks, read_target, risk_weight, suspects
 
 

@@ -15,7 +15,8 @@ from jaxgmm.errors import InputError
 from jaxgmm.kernels.gmm_fit import pilot
 from jaxgmm.kernels.objectives import Moments
 from jaxgmm.kernels.status import Status
-from jaxgmm.models.moment_inputs import InstrumentMoments, widened
+from jaxgmm.models.instrumented import InstrumentMoments
+from jaxgmm.models.moment_inputs import widened
 from jaxgmm.models.procedure import Procedure
 from jaxgmm.models.reporting import report
 

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.gram import Gram
-from jaxgmm.kernels.linalg import cholesky, mm
+from jaxgmm.kernels.linalg import cholesky
+from jaxgmm.kernels.products import mm
 from jaxgmm.kernels.sample import Data
 from jaxgmm.kernels.status import Status, require
 

@@ -34,6 +34,7 @@ def loaded(path, content=None, **options):
     return read(path, "wage ~ año", **options)[list(TABLE)].astype(float).reset_index(drop=True)
 
 
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
 @pytest.mark.parametrize("form", SAME)
 def test_every_way_of_saving_text_gives_the_same_table(form, tmp_path):
     pd.testing.assert_frame_equal(loaded(tmp_path / "data.csv", SAME[form]), TABLE)

@@ -1,0 +1,60 @@
+"""A rule of focused selection as static data, and what it makes of one data set."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxgmm import kernels as k
+
+_TITLES = {"downward-j": "the downward J test", "hausman": "a Hausman pretest", "fmsc": "the FMSC"}
+
+
+class Recipe(NamedTuple):
+    """How to build a `Rule`. It is static, so equal recipes share a compilation."""
+
+    criterion: str = "fmsc"
+    positive_part: bool = False
+    level: float = 0.95
+    weights: Any = None
+    kappa: float = 1.0
+
+    def rule(self, focus: k.Focus) -> k.Rule:
+        """The rule for one data set."""
+        if self.weights == "min-amse":
+            return k.min_amse_average(focus)
+        if self.criterion == "fmsc":
+            rule = k.fmsc(focus, self.positive_part)
+        elif self.criterion == "downward-j":
+            rule = k.downward_j_rule(focus, self.level)
+        elif self.criterion == "hausman":
+            rule = k.hausman_rule(focus, self.level)
+        else:
+            rule = k.msc_rule(focus, self.criterion)  # type: ignore[arg-type]
+        if self.weights == "exponential":
+            return k.exponential_average(rule, self.kappa)
+        return rule if self.weights is None else k.average(rule, self.weights)
+
+    @property
+    def title(self) -> str:
+        """The rule in words."""
+        if self.weights == "min-amse":
+            return "The minimum-AMSE average"
+        name = _TITLES.get(self.criterion, f"GMM-{self.criterion.upper()}")
+        name += " (positive part)" * (self.positive_part and self.criterion == "fmsc")
+        return f"{'Selection by' if self.weights is None else 'An average weighted by'} {name}"
+
+
+def outcome(focus: k.Focus, recipe: Recipe) -> dict[str, Any]:
+    """What a rule makes of one data set."""
+    rule, good = recipe.rule(focus), focus.status == 0
+    usable = good & (focus.variance < jnp.inf)
+    return {
+        "values": rule.values,
+        "weights": rule.weights,
+        "estimate": rule.estimate,
+        "estimates": jnp.where(good, focus.fitted.estimates, jnp.nan),
+        "squared_bias": jnp.where(usable, focus.squared_bias, jnp.nan),
+        "variance": jnp.where(usable, focus.variance, jnp.nan),
+        "tau": jnp.where(good, focus.tau, jnp.nan),
+        "status": rule.status,
+    }
