@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test test-slow
 
 demo: .venv/has-data
 	$(BIN)/python benchmarks/demo.py
@@ -10,7 +10,10 @@ test: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: .venv/has-dev
+	$(BIN)/pytest -q -n 2 -m slow
 
 # Installs the package with one extra, and again whenever its requirements change.
 .venv/has-%: pyproject.toml

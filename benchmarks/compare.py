@@ -8,7 +8,7 @@ import numpy as np
 from timing import apart, figure, machine, peak_gb, timed, verdict
 from workloads import WORKLOADS
 
-ROUNDS = 7
+ROUNDS = 5
 QUICK_COUNT = 8
 HEADER = "| Workload | jaxgmm | Compilation | Peak memory | Baseline | Its time | Ratio | Target |"
 

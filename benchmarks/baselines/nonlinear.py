@@ -1,5 +1,7 @@
 """CUE on Euler equations by SciPy, statsmodels and optax. Each is given a start."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +36,8 @@ def statsmodels_cue(*data):
     def one(growth, returns, instruments, start):
         model = GMM(growth, returns, instruments, k_moms=4, k_params=2)
         model.momcond = _moments(growth, returns, instruments)
+        # It centres all the columns by one mean. The uncentred objective has the right minimum.
+        model.gmmobjective_cu = partial(model.gmmobjective_cu, wargs={"centered": False})
         # Its objective lacks the factor n, so this tolerance is SciPy's default above.
         return model.fitgmm_cu(start, optim_args={"disp": False, "gtol": 1e-5 / len(growth)})
 

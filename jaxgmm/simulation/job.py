@@ -131,8 +131,10 @@ class Job:
 
     def fingerprint(self, point: Point) -> str:
         """A hash of the traced program. Programs with equal hashes compute the same."""
+        began = time.perf_counter()
         with self.streams.active():
             text = self._traced(point).lower().as_text()
+        self.compile_seconds += time.perf_counter() - began
         return hashlib.sha256(repr((text, captured(self.experiment))).encode()).hexdigest()
 
     def plan(self, point: Point) -> batching.Plan:

@@ -27,6 +27,7 @@ def test_estimates_are_differentiable_in_the_data(estimator):
 
 
 @pytest.mark.simulates
+@pytest.mark.slow
 def test_cue_beats_a_dense_grid_under_weak_identification():
     rng = np.random.default_rng(0)
     z, (u, v) = rng.normal(size=(1000, 80, 4)), rng.normal(size=(2, 1000, 80))
@@ -65,6 +66,7 @@ def test_s_and_k_hold_their_size_without_identification():
 
 
 @pytest.mark.simulates
+@pytest.mark.slow
 def test_smoothed_likelihood_is_chi_squared_under_serial_correlation():
     def experiment(key):
         data = jg.designs.LinearIV(500, jnp.ones(3), autocorrelation=0.6).rows(key)

@@ -47,6 +47,7 @@ def test_the_exact_limit_matches_equation_17():
         assert density == pytest.approx((cdf(float(x) + 1e-3) - cdf(float(x) - 1e-3)) / 2e-3, 1e-4)
 
 
+@pytest.mark.slow
 def test_with_one_suspect_moment_the_exact_intervals_match_simulated_ones():
     @jax.jit
     def intervals(key):
@@ -99,6 +100,7 @@ def test_the_search_over_tau_matches_a_dense_grid_in_numpy(suspects, criterion):
 
 
 @pytest.mark.parametrize("suspects", [1, 3])
+@pytest.mark.slow
 def test_the_two_step_interval_covers_where_the_naive_one_fails(suspects):
     def experiment(key, *, tau):
         first, second = jax.random.split(key)
@@ -111,6 +113,7 @@ def test_the_two_step_interval_covers_where_the_naive_one_fails(suspects):
     assert result.draws("two").mean(1).min() >= 0.9 and result.draws("naive").mean(1).min() < 0.7
 
 
+@pytest.mark.slow
 def test_known_tau_intervals_are_exact_after_an_average_and_a_downward_test():
     def experiment(key):
         first, second = jax.random.split(key)

@@ -32,6 +32,7 @@ def test_homoskedastic_size():
 
 
 @pytest.mark.parametrize("kind", ["robust", "cluster", "hac"])
+@pytest.mark.slow
 def test_robust_size_under_the_errors_that_it_is_meant_for(kind):
     def experiment(key):
         errors = {"robust": {"heteroskedasticity": 1.0}, "hac": {"autocorrelation": 0.5}}

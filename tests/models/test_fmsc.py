@@ -164,6 +164,7 @@ def test_mistakes_get_clear_errors(draw):
 
 @pytest.mark.simulates
 @pytest.mark.skipif(not MALARIA.exists(), reason="the malaria data are not distributed")
+@pytest.mark.slow
 def test_the_malaria_application():
     blocks = {
         "a": ["frost", "humid", "latitude"],

@@ -52,6 +52,7 @@ def test_linear_moments_with_controls_give_the_linear_answers(estimator, setting
     assert ours.j_test.statistic == pytest.approx(theirs.j_test.statistic)
 
 
+@pytest.mark.slow
 def test_tests_sets_and_selection_give_the_linear_answers(weak):
     y, x, z = (part[[2, 20, 55, 60]] for part in weak())
     nonlinear, linear = linear_pair(y, x, z)

@@ -159,6 +159,7 @@ def test_a_robust_subvector_test_finds_the_global_minimum(weak):
 
 @pytest.mark.simulates
 @pytest.mark.parametrize("method", ["wang-zivot", "bonferroni"])
+@pytest.mark.slow
 def test_conservative_sets_invert_their_tests(method, weak):
     y, x, z = (part[20::11] for part in weak())
     found = check_duality(jg.IV(y, x, z), method)

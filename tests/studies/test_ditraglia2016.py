@@ -10,6 +10,7 @@ from jaxgmm.studies.ditraglia2016 import designs, risk
 pytestmark = pytest.mark.simulates
 
 
+@pytest.mark.slow
 def test_the_limit_tables_agree_or_the_shortcut_explains_them(tmp_path):
     assert main(["reproduce", "ditraglia2016", "--tables", "1,2,F.1", "--out", str(tmp_path)]) == 0
     one, two, last = (pd.read_csv(tmp_path / f"ditraglia2016_table{t}.csv") for t in (1, 2, "F1"))

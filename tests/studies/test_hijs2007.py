@@ -7,6 +7,7 @@ from jaxgmm.studies.comparison import compare
 pytestmark = pytest.mark.simulates
 
 
+@pytest.mark.slow
 def test_every_cell_agrees(tmp_path, capsys):
     assert main(["reproduce", "hijs2007", "--out", str(tmp_path)]) == 0
     tables = [pd.read_csv(tmp_path / f"hijs2007_table{j}.csv") for j in range(1, 5)]

@@ -12,6 +12,7 @@ def reproduce(study, folder, tables, replications=1000):
     return {path.stem: pd.read_csv(path) for path in folder.glob("*.csv")}
 
 
+@pytest.mark.slow
 def test_his2008_agrees_and_adds_what_the_paper_left_out(tmp_path):
     tables = reproduce("his2008", tmp_path, "1,2,3,4,5,6,7,8,clr,all-subsets", 2000)
     verdicts = pd.concat(tables.values()).verdict.value_counts()
@@ -23,6 +24,7 @@ def test_his2008_agrees_and_adds_what_the_paper_left_out(tmp_path):
     assert (abs(clr.value - 0.945) < 0.02).all()
 
 
+@pytest.mark.slow
 def test_shin2005_agrees(tmp_path):
     tables = reproduce("shin2005", tmp_path, "5.8,5.9,5.10")
     assert pd.concat(tables.values()).verdict.value_counts().to_dict() == {"agrees": 1368}
