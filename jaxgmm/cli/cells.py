@@ -1,6 +1,7 @@
 """From the cells of a text file or a sheet to columns of numbers or labels."""
 
 import re
+import statistics
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -13,26 +14,17 @@ from jaxgmm.errors import InputError
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
 
 _MISSING = {
-    "",
-    ".",
-    "..",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "null",
-    r"\n",
+    *("", ".", "..", "-", "--", "\u2013", "\u2014", "?", r"\n"),
+    *("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"),
 }
 _FLAGS = {"true": 1.0, "false": 0.0}
 _TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff")) | {0x2212: "-"}
+_PLAIN = (
+    dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
+    | dict.fromkeys(map(ord, "\u00a0\u2007\u2009\u202f\u3000"), " ")
+    | {0x2212: "-"}
+    | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
+)
 _EVIDENCE_ROWS = 2000
 
 
@@ -50,7 +42,7 @@ def clean(cell: Any) -> str:
     """A cell's text, without the spaces and marks that nobody sees."""
     text = str(cell)
     return (
-        text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+        text if text.isascii() else unicodedata.normalize("NFC", text).translate(_PLAIN)
     ).strip()
 
 
@@ -89,12 +81,13 @@ def _value(cell: Any, decimal: str) -> Any:
     return _FLAGS.get(text.lower(), text)
 
 
-def _column(cells: list[Any], decimal: str) -> pd.Series:
+def _column(cells: list[Any], decimal: str, label: bool) -> pd.Series:
     codes, distinct = pd.factorize(np.array(cells, object), use_na_sentinel=False)
     values = np.array([_value(cell, decimal) for cell in distinct], object)
     long = [isinstance(cell, str) and len(cell) > 15 and cell.isdigit() for cell in distinct]
-    if any(isinstance(value, str) for value in values) or any(long):  # labels, or identifiers
-        texts = [np.nan if pd.isna(v) else clean(c) for c, v in zip(distinct, values, strict=True)]
+    texts = [np.nan if pd.isna(v) else clean(c) for c, v in zip(distinct, values, strict=True)]
+    merges = label and pd.Series(texts).nunique() > pd.Series(values).nunique()  # 1.1 and 1.10
+    if any(isinstance(value, str) for value in values) or any(long) or merges:
         return pd.Series(np.array(texts, object)[codes], dtype=object)
     column = pd.Series(values.astype(float)[codes])
     return column.astype(int) if (column % 1 == 0).all() and column.abs().max() < 2**31 else column
@@ -106,24 +99,26 @@ def _body(rows: list[Row], names: list[str]) -> list[Row]:
     body = [(row, cells) for row, cells in rows if any(map(clean, cells))]
     if not body:
         raise InputError("The file has no rows under its header.")
+    usual = max(statistics.mode(len(cells) for _, cells in body), width)
     for row, cells in body:
-        if len(cells) < width or any(map(clean, cells[len(names) :])):
+        if len(cells) != usual or any(map(clean, cells[len(names) :])):
             raise InputError(
                 f"Row {row} has {len(cells)} fields, but the header has {width}: remove notes, "
                 "complete the row, and quote values that hold the separator."
             )
     row, cells = body[-1]
-    if any(_TOTALS.fullmatch(clean(cell)) for cell in cells):
-        raise InputError(f"Row {row} looks like a row of totals: remove it.")
+    for j, cell in enumerate(map(clean, cells)):
+        if _TOTALS.fullmatch(cell) and all(clean(other[j]) != cell for _, other in body[:-1]):
+            raise InputError(f"Row {row} looks like a row of totals: remove it.")
     return body
 
 
 def to_frame(
-    rows: list[Row], wanted: set[str], decimal: str | None, usual: str | None
+    rows: list[Row], wanted: set[str], labels: set[str], decimal: str | None, usual: str | None
 ) -> pd.DataFrame:
     """The table whose header is the first row. Columns that are not `wanted` are left empty.
 
-    `usual` is the decimal mark of this kind of file, if it has one.
+    `labels` name groups. `usual` is the decimal mark of this kind of file, if it has one.
     """
     names = [clean(cell) for cell in rows[0][1]]
     if not any(names):
@@ -140,9 +135,8 @@ def to_frame(
             pairs = ((row, cell) for row, cells in part for cell in cells if isinstance(cell, str))
             return [(row, clean(cell)) for row, cell in pairs if "," in cell or "." in cell]
 
-        used = marked(
-            (row, [column[i] for column in columns.values()]) for i, (row, _) in enumerate(body)
-        )
+        numeric = [j for j, name in enumerate(names) if name in wanted - labels]
+        used = marked((row, [cells[j] for j in numeric]) for row, cells in body)
         doubts = [
             (row, text) for row, text in used if all(p.fullmatch(text) for p in _NUMBERS.values())
         ]
@@ -151,7 +145,8 @@ def to_frame(
         evidence = used if settled or not doubts else marked(body[:_EVIDENCE_ROWS])
         decimal = _decimal_mark(evidence, usual, doubts)
     frame = pd.DataFrame(
-        {name: _column(cells, decimal) for name, cells in columns.items()}, range(len(body))
+        {name: _column(cells, decimal, name in labels) for name, cells in columns.items()},
+        range(len(body)),
     )
     frame = frame.reindex(columns=list(dict.fromkeys(filter(None, names))))
     return frame.set_axis([row for row, _ in body])

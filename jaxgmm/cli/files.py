@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -51,6 +52,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
 
 
 def _split(text: str, separator: str) -> Iterator[Row]:
+    if separator == " ":
+        text = re.sub(r" +(?=[\r\n]|$)", "", text)
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     try:
         yield from ((reader.line_num, cells) for cells in reader)
@@ -60,14 +63,28 @@ def _split(text: str, separator: str) -> Iterator[Row]:
         ) from None
 
 
-def _header(rows: Iterable[Row], words: str) -> tuple[tuple[int, int], int]:
-    """The header's score and position. It is the first row with most of the wanted names."""
+def _check_quotes(rows: list[Row], separator: str) -> None:
+    for row, cells in rows:
+        inside = [line for cell in cells if "\n" in cell for line in cell.split("\n")[1:]]
+        if separator != " " and any(
+            line.count(separator) >= max(len(cells) - 1, 1) for line in inside
+        ):
+            raise InputError(f"A quote in row {row - len(inside)} is left open, and swallows rows.")
+
+
+def _header(rows: Iterable[Row], words: str) -> tuple[tuple[int, ...], int]:
+    """The header's score and position.
+
+    It is the row with most of the wanted names. A tie goes to one as wide as most other rows.
+    """
+    head = [cells for _, cells in islice(rows, _HEAD)]
+    widths = Counter(len(cells) for cells in head if len(cells) > 1)
     scores = [
-        (sum(_is_wanted(name, words) for name in set(names)), len(names))
-        for _, cells in islice(rows, _HEAD)
+        (sum(_is_wanted(name, words) for name in set(names)), widths[len(cells)] > 1, len(names))
+        for cells in head
         for names in [[name for name in map(clean, cells) if name and not _is_number(name)]]
     ]
-    return (max(scores), scores.index(max(scores))) if scores else ((0, 0), 0)
+    return (max(scores), scores.index(max(scores))) if scores else ((0,), 0)
 
 
 def _is_number(name: str) -> bool:
@@ -78,15 +95,19 @@ def _is_wanted(name: str, words: str) -> bool:
     return bool(name) and bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", words))
 
 
-def _table(rows: list[Row], words: str, decimal: str | None, usual: str | None) -> pd.DataFrame:
+def _table(
+    rows: list[Row], words: str, labels: str, decimal: str | None, usual: str | None
+) -> pd.DataFrame:
     rows = rows[_header(rows, words)[1] :]
     if not rows:
         raise InputError("The file is empty.")
     wanted = {name for name in map(clean, rows[0][1]) if _is_wanted(name, words)}
-    return to_frame(rows, wanted, decimal, usual)
+    return to_frame(rows, wanted, {n for n in wanted if _is_wanted(n, labels)}, decimal, usual)
 
 
-def _read_excel(source: Any, words: str, sheet: str | None, decimal: str | None) -> pd.DataFrame:
+def _read_excel(
+    source: Any, words: str, labels: str, sheet: str | None, decimal: str | None
+) -> pd.DataFrame:
     book = pd.read_excel(source, sheet_name=None, header=None, dtype=object, na_filter=False)
     sheets = {name: list(enumerate(cells.to_numpy().tolist(), 1)) for name, cells in book.items()}
     if sheet is None:
@@ -97,7 +118,7 @@ def _read_excel(source: Any, words: str, sheet: str | None, decimal: str | None)
                 f"The sheets {', '.join([sheet, *others])} have these columns: pass --sheet."
             )
     check_option("sheet", sheet, sheets)
-    return _table(sheets[sheet], words, decimal, ".")
+    return _table(sheets[sheet], words, labels, decimal, ".")
 
 
 def read(
@@ -107,18 +128,19 @@ def read(
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    labels: str = "",
 ) -> pd.DataFrame:
     """A file's table, with each row's number in the file as its index.
 
     `words` is text that holds the names of the columns that will be used. They help to find the
-    header, and only those columns are interpreted.
+    header, and only those columns are interpreted. `labels` holds those that name groups.
     """
     content = path.read_bytes()
     try:
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         source = io.BytesIO(content)
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            return _read_excel(source, words, sheet, decimal)
+            return _read_excel(source, words, labels, sheet, decimal)
         if content.startswith(b"PAR1"):
             frame = pd.read_parquet(source)
             frame = frame.reset_index(drop=frame.index.names == [None])
@@ -132,7 +154,8 @@ def read(
             best = max(
                 options, key=lambda option: _header(_split(text[:100_000], option), words)[0]
             )
-            return _table(list(_split(text, best)), words, decimal, None if best == ";" else ".")
+            _check_quotes(rows := list(_split(text, best)), best)
+            return _table(rows, words, labels, decimal, "." if best == "," else None)
     except InputError:
         raise
     except ImportError:

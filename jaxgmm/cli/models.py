@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgmm.cli.files import read
 from jaxgmm.display import Result
-from jaxgmm.models.formula import formula_inputs
+from jaxgmm.models.formula import categorical_terms, formula_inputs
 from jaxgmm.models.iv import IV
 from jaxgmm.models.results import Fit, Test
 
@@ -23,7 +23,8 @@ def model_from(arguments: argparse.Namespace) -> IV:
     """The model that the arguments describe."""
     a = arguments
     words = " ".join(filter(None, [a.formula, a.clusters, a.weights, a.absorb]))
-    data = read(a.file, words, a.encoding, a.separator, a.decimal, a.sheet)
+    labels = " ".join(filter(None, [a.clusters, a.absorb, *categorical_terms(a.formula)]))
+    data = read(a.file, words, a.encoding, a.separator, a.decimal, a.sheet, labels)
     given = formula_inputs(
         a.formula, data, a.clusters, a.weights, names(a.absorb) or None, strict=True
     )

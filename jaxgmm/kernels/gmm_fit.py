@@ -56,12 +56,21 @@ def balanced(moments: Moments, theta: Array) -> Array:
 
 
 def pilot(
-    moments: Moments, start: Array, cov: Covariance, box: Box, mask: Array, steps: int
+    moments: Moments,
+    start: Array,
+    cov: Covariance,
+    box: Box,
+    mask: Array,
+    steps: int,
+    rough: bool = False,
 ) -> tuple[Solved, Covariance]:
-    """A first-step estimate with `balanced` weights, and `cov` with its bandwidth chosen there."""
+    """A first-step estimate with `balanced` weights, and `cov` with its bandwidth chosen there.
+
+    It may be `rough` if it serves only as a start.
+    """
     start = jnp.clip(start, *box)
     objective = objectives.weighted(moments, balanced(moments, start), mask)
-    if cov.kind == "hac" and cov.bandwidth is None:
+    if not rough or (cov.kind == "hac" and cov.bandwidth is None):
         first = solver.descend(objective, start, box, steps)
         first = solver.implicit(lambda _: objective, first, box)
     else:
@@ -116,7 +125,7 @@ def gmm_fit(
         return found._replace(steps=found.steps + steps)
 
     if estimator in ("cue", "el", "et"):
-        first, cov = pilot(moments, start, cov, box, mask, max_steps)
+        first, cov = pilot(moments, start, cov, box, mask, max_steps, rough=True)
         objective = objectives.continuously_updated(moments, cov, mask)
         if estimator != "cue":
             objective = objectives.likelihood(moments, cov, mask, estimator)

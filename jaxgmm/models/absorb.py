@@ -80,13 +80,19 @@ class FixedEffects:
 
     def nested_rank(self, clusters: np.ndarray | None) -> int:
         """The degrees of freedom of the effects that lie within clusters, less the constant's."""
-        if clusters is None or clusters.size != self._rows.size:
+        if clusters is None:
             return 0
-        labels = pd.Series(clusters.ravel()[self._rows])
+        distinct = np.unique(clusters.reshape(-1, self._rows.size), axis=0)
+        rank, *others = {self._nested_rank(pd.Series(row[self._rows])) for row in distinct}
+        if others:
+            raise InputError(
+                "The effects must lie within the clusters in all data sets, or in none."
+            )
+        return rank
+
+    def _nested_rank(self, labels: pd.Series) -> int:
         pairs = zip(self._blocks, self._codes, strict=True)
-        return max(
-            _rank([b for b, codes in pairs if labels.groupby(codes).nunique().max() == 1]) - 1, 0
-        )
+        return max(_rank([b for b, c in pairs if labels.groupby(c).nunique().max() == 1]) - 1, 0)
 
     def _residuals(self, columns: np.ndarray) -> np.ndarray:
         """Least squares on the dummies by conjugate gradients, for all the columns at once."""

@@ -1,17 +1,18 @@
 """From `y ~ controls + [endogenous ~ instruments]` and a data frame to a model's inputs."""
 
+import ast
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
+from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.models.inputs import as_frame, is_frame
 from jaxgmm.models.reporting import warn
-from jaxgmm.models.text_columns import check_text, numbers_in
+from jaxgmm.models.text_columns import check_numbers, check_text, numbers_in
 
 _SHAPE = "Write the formula as 'y ~ controls + [endogenous ~ instruments]'"
 
@@ -45,6 +46,38 @@ def _split(formula: str) -> dict[str, str]:
     }
 
 
+def _specs(parts: dict[str, str]) -> dict[str, Any]:
+    def parsed(text: str) -> Any:
+        if not isinstance(spec := Formula(text), SimpleFormula):
+            raise InputError(f"{_SHAPE}, without '|'. Fixed effects go in `absorb`.")
+        return spec
+
+    controls = parsed(parts["controls"])
+    # With an intercept anywhere in the model, categories everywhere lose one level.
+    specs = {role: parsed(f"{int('1' in controls)} + {parts[role]}") for role in ("x", "z")}
+    return specs | {"y": parsed(f"0 + {parts['y']}"), "controls": controls}
+
+
+def _variables(specs: dict[str, Any], columns: list[str]) -> list[str]:
+    """The names that may be columns. formulaic's own list lacks `w` in `poly(w)`, and `exp`."""
+    found = []
+    for factor in (factor for spec in specs.values() for term in spec for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            check_option("column", factor.expr, columns)
+            found.append(factor.expr)
+        elif factor.eval_method.value == "python":
+            found += re.findall(r"`([^`]*)`", factor.expr)
+            nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", "None", factor.expr).strip())))
+            called = [node.func for node in nodes if isinstance(node, ast.Call)]
+            found += [n.id for n in nodes if isinstance(n, ast.Name) and n not in called]
+    return list(dict.fromkeys(found))
+
+
+def categorical_terms(formula: str) -> list[str]:
+    """The text of each `C(...)`, up to its first closing bracket."""
+    return re.findall(r"\bC\([^)]*", formula)
+
+
 def formula_inputs(
     formula: str, data: Any, clusters: Any, weights: Any, absorb: Any, strict: bool = False
 ) -> dict[str, Any]:
@@ -54,37 +87,32 @@ def formula_inputs(
     `strict` is for `check_text`.
     """
     frame = as_frame(data)
+    if not len(frame):
+        raise InputError("There are no rows.")
     if isinstance(weights, str) and weights in frame:
-        check_text(numbers_in(frame[weights]), strict=True)
+        check_numbers(frame[weights])
     by_row = {"clusters": clusters, "weights": weights}
     extras = {role: _column(role, v, frame) for role, v in by_row.items() if v is not None}
     if absorb is not None:
         extras["absorb"] = _effects(absorb, frame)
-    parts = _split(formula)
-    used: set[str] = set()
+    parts, used = _split(formula), []
     try:
-        controls = Formula(parts["controls"])
-        intercept = "1" in controls
-        # With an intercept anywhere in the model, categories everywhere lose one level.
-        specs = {role: Formula(f"{int(intercept)} + {parts[role]}") for role in ("x", "z")}
-        specs |= {"y": Formula(f"0 + {parts['y']}"), "controls": controls}
-        used = {str(name) for spec in specs.values() for name in spec.required_variables}
-        columns = {c: _widened(frame, c, formula, strict) for c in frame.columns if c in used}
-        table = pd.DataFrame(
-            {c: v.reset_index(drop=True) for c, v in columns.items()}, range(len(frame))
-        )
-        complete = table.notna().all(axis=1).to_numpy()
+        specs = _specs(parts)
+        used = _variables(specs, list(map(str, frame.columns)))
+        table = frame.reset_index(drop=True)
+        for name in (present := [name for name in used if name in frame]):
+            table[name] = _widened(frame, name, formula, strict).reset_index(drop=True)
+        complete = table[present].notna().all(axis=1).to_numpy()
         for values in extras.values():
             complete = complete & ~pd.isna(values).reshape(len(frame), -1).any(axis=1)
         if not complete.any():
-            empty = "".join(f" Column {c!r} is empty." for c in table if table[c].isna().all())
-            raise InputError(
-                f"There are no rows without a missing value.{empty * bool(len(table))}"
-            )
+            empty = "".join(f" Column {c!r} is empty." for c in present if table[c].isna().all())
+            raise InputError(f"There are no rows without a missing value.{empty}")
         blocks = {role: _matrix(spec, table[complete]) for role, spec in specs.items()}
     except (FormulaicError, SyntaxError) as error:
-        for name in sorted(used):
-            check_option("column", name, map(str, frame.columns))
+        for name in used:
+            if repr(name) in str(error):
+                check_option("column", name, map(str, frame.columns))
         raise InputError(f"Cannot evaluate {formula!r}: {str(error).splitlines()[0]}") from None
     if blocks["y"].shape[1] != 1:
         raise InputError(f"The left side, {parts['y'].strip()!r}, must be one numeric column.")
@@ -96,7 +124,9 @@ def formula_inputs(
         role: block[valid].set_axis(frame.index[complete][valid]) for role, block in blocks.items()
     }
     return (
-        inputs | {role: v[complete][valid] for role, v in extras.items()} | {"intercept": intercept}
+        inputs
+        | {role: v[complete][valid] for role, v in extras.items()}
+        | {"intercept": "1" in specs["controls"]}
     )
 
 
@@ -104,9 +134,12 @@ def _widened(frame: pd.DataFrame, name: str, formula: str, strict: bool) -> pd.S
     """A column in a type whose powers and products neither overflow nor round."""
     if isinstance(column := frame[name], pd.DataFrame):
         raise InputError(f"The data have more than one column {name!r}.")
-    if re.search(rf"\bC\([^)]*(?<!\w){re.escape(name)}(?!\w)", formula):
+    if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", " ".join(categorical_terms(formula))):
         return column
-    check_text(column := numbers_in(column), strict)
+    numbers = numbers_in(column)
+    if strict or (numbers is not column and (numbers % 1 > 0).any()):  # objects may be codes
+        column = numbers
+    check_text(column, strict)
     kind = "O" if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype.kind
     if kind == "f" or (kind in "iu" and ("**" in formula or column.hasnans)):
         return column.astype(float)

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, Literal, get_args
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -420,11 +421,15 @@ class IV:
         extra, static = (self._fit_request if verb == "fit" else self._select_request)(**given)
 
         def apply(sample: Sample, cov: Covariance) -> Any:
+            chosen = None
             if verb == "fit":
                 fit = _fit_job(sample, cov, extra, **static)
-                return outputs(fit.status, fit.params[order])
-            best, fit, status = select_job(sample, cov, extra, **static)
-            return outputs(status, fit.params[order], best.chosen)
+            else:
+                best, fit, _ = select_job(sample, cov, extra, **static)
+                chosen = best.chosen
+            # If a control is lost, as when a category is not drawn, the others change meaning.
+            sound = (order < len(runner.x_names)) | sample.controls.factor.kept.all()
+            return outputs(fit.status, jnp.where(sound, fit.params[order], jnp.nan), chosen)
 
         return runner.procedure(apply, self._names)
 

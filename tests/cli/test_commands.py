@@ -56,6 +56,7 @@ def test_select_and_the_fmsc_give_the_models_numbers(mroz, capsys):
         ("y,x,z\n1,2,3\n2,1,oops\n3,4,5\n", ["y ~ [x ~ z]"], "'oops' in row 3"),
         ("y,x,z\n1,2,3%\n2,1,4%\n", ["y ~ [x ~ z]"], "'3%' in row 2"),
         ("y,x,z\n1,2,3\n0,1,1\n3,4,5\n", ["log(y) ~ [x ~ z]"], "in row 3"),
+        ("y,x,z\n1,2,3.5 kg\n2,1,4.5 kg\n", ["y ~ [x ~ z]"], "'3.5 kg' in row 2"),
         ("y,x,z\n1,2,3\n", ["y ~ x"], "Write the formula"),
         ("y,x,z\n1,2,3\n", ["y ~ [x ~ z]", "--estimator", "lmil"], "Did you mean 'liml'"),
         ("y,x,z\n1,2,3\n", ["y ~ [x ~ z]", "--sets", "xx"], "Unknown"),

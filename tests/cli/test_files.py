@@ -22,6 +22,7 @@ SAME = {
     "thousands": GERMAN.replace("1234", "1.234").encode(),
     "quoted commas": b'wage,a\xc3\xb1o\n"1234,5",1\n"-0,25",2\n,3\n"7,125",4\n',
     "title and blanks": ("Wages, 1976\n\n" + TEXT.replace("2\n", "2\n\n,\n")).encode(),
+    "title with the names": ("Data on wage and año\n" + TEXT).encode(),
     "spaces": TEXT.replace(",", " ,\u00a0").replace("-", "\u2212").encode(),
     **{mark: TEXT.replace("\n,", f"\n{mark},").encode() for mark in ("NA", ".", "#N/A", ".a")},
     "gzip": gzip.compress(TEXT.encode()),
@@ -57,6 +58,9 @@ def test_excel_stata_and_parquet(tmp_path):
         ("wage;año\n1.5;1\n2,5;2\n", "mixes decimal marks"),
         (TEXT + "Source: a survey\n", "Row 6 has 1 fields"),
         (TEXT + "Total,10\n", "Row 6 looks like a row of totals"),
+        ("wage\taño\n1.234\t1\n950\t2\n", "--decimal"),
+        ("wage,año,note\n1,1,\n1,234,2,\n3,3,\n", "Row 3 has 4 fields"),
+        ('wage,año,note\n1,1,"\n2,2,\n3,3,"\n4,4,\n', "quote in row 2"),
         ("wage,wage,año\n1,2,3\n", "more than once"),
         ("wage,año\n", "no rows"),
         ("", "empty"),
@@ -71,3 +75,8 @@ def test_a_doubtful_file_is_refused_with_the_cause(content, message, tmp_path):
 def test_the_user_can_settle_the_decimal_mark(tmp_path):
     found = loaded(tmp_path / "data.csv", "wage;año\n1.234;1\n".encode(), decimal=",")
     assert found.wage.tolist() == [1234]
+
+
+def test_labels_are_not_merged_or_taken_for_totals(tmp_path):
+    (tmp_path / "a.csv").write_text("g,health\n1.1,average\n1.10,average\n")
+    assert read(tmp_path / "a.csv", "g", labels="g").g.tolist() == ["1.1", "1.10"]

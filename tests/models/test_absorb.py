@@ -31,7 +31,8 @@ def test_absorbing_equals_dummies(cov, draw):
 def test_effects_within_clusters_are_not_counted_and_a_batch_shares_them(draw):
     y, x, z = draw((3,))
     options = {"cov": "cluster", "clusters": FIRM}
-    fit = jg.IV(y, x, z, absorb=FIRM, small_sample=True, **options).fit()
+    each = options | {"clusters": np.tile(FIRM, (3, 1))}
+    fit = jg.IV(y, x, z, absorb=FIRM, small_sample=True, **each).fit()
     plain = jg.IV(y[1], x[1], z[1], dummies(FIRM), intercept=False, **options).fit()
     assert_allclose(fit.cov[1, 0, 0], plain.cov[0, 0] * 16 / 15 * 79 / 78, rtol=1e-9)
 

@@ -26,7 +26,7 @@ def params(data, formula=FORMULA, **options):
 
 def test_no_type_of_column_or_frame_changes_the_fit(frame):
     expected = params(frame)
-    for kind in ("int8", "Int16", "Float32", "float32", object):
+    for kind in ("int8", "Int16", "Float32", "float32"):
         assert_allclose(params(frame.astype(kind)), expected, rtol=1e-12)
     for kind in (bool, "boolean", "category"):
         assert_allclose(params(frame.astype({"d": kind})), expected, rtol=1e-12)
@@ -65,9 +65,28 @@ def test_a_stray_word_is_never_a_silent_category(frame):
     with pytest.warns(jg.JaxgmmWarning, match="numbers as text"):
         assert_allclose(params(text), params(frame))
     text.loc[105, "d"] = "yes"
-    with pytest.raises(jg.InputError, match="'d' has 'yes' in row 105"):
+    with pytest.warns(jg.JaxgmmWarning, match="'d' has 'yes' in row 105"):
+        assert_allclose(params(text), params(text, "y ~ C(d) + [x ~ z + I(z**2)]"))
+    text = frame.assign(d=frame.d / 2).astype({"d": object})
+    assert_allclose(params(text)[0], params(frame)[0])
+    text.loc[5, "d"] = "yes"
+    with pytest.raises(jg.InputError, match="'d' has 'yes' in row 5"):
         params(text)
-    assert len(params(text, "y ~ C(d) + [x ~ z]")) == 4
+
+
+@pytest.mark.parametrize("term", ["exp", "log.w", "center(w)", "poly(`a b`, 1)", "Q('a b')"])
+def test_every_way_of_naming_a_column(term, frame):
+    named = frame.assign(**dict.fromkeys(["exp", "log.w", "w", "a b"], frame.d))
+    assert_allclose(params(named, FORMULA.replace("d", term))[0], params(frame)[0])
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [("np.log(dd)", "Did you mean 'd'"), ("exp", "Unknown"), ("d | z", "absorb")],
+)
+def test_a_mistaken_term_is_named(term, message, frame):
+    with pytest.raises(jg.InputError, match=message):
+        params(frame, FORMULA.replace("d", term))
 
 
 def test_rows_with_other_labels_are_not_paired_by_position(frame):
