@@ -9,6 +9,7 @@ import itertools
 import math
 import os
 import threading
+import uuid
 from collections import OrderedDict, deque
 from collections.abc import Callable, Generator, Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxgmm.captured import versions
+from jaxgmm.captured import captured, versions
 
 Item = TypeVar("Item")
 
@@ -78,11 +79,21 @@ def _window(array: np.ndarray, start: int, size: int, dtype: Any) -> tuple[np.nd
     return np.concatenate([part, np.zeros(length - part.size, dtype)], dtype=dtype), 0
 
 
+def digest(lowered: Any, text: str) -> str:
+    """A hash of a program, given its text. Newer versions of JAX keep large constants apart."""
+    apart: Any = []
+    if "jax.const = true" in text:
+        # Should JAX move them again, no two programs with such constants count as the same.
+        apart = getattr(getattr(lowered, "_lowering", None), "const_args", [uuid.uuid4().hex])
+    arrays = [a if isinstance(a, jax.Array) else np.asarray(a) for a in apart]
+    return hashlib.sha256(repr((text, captured(arrays))).encode()).hexdigest()
+
+
 def _compiled(lowered: Any, text: str, device: Any) -> Any:
     """The executable. A program that was compiled lately, under whatever name, is not again."""
-    if "callback" in text or getattr(jax.config, "jax_use_simplified_jaxpr_constants", False):
+    if "callback" in text:
         return lowered.compile()  # its text is not all there is to it
-    key = (hashlib.sha256(text.encode()).digest(), lowered.in_tree, lowered.out_tree, device)
+    key = (digest(lowered, text), lowered.in_tree, lowered.out_tree, device)
     with _compiling:
         _programs[key] = found = _programs.pop(key, None) or lowered.compile()
         if len(_programs) > _KEPT_PROGRAMS:
@@ -143,7 +154,9 @@ def plan(
         index = np.int64 if x64 else np.int32
         programs = []
         for device in devices:
-            placed = jax.jit(over_chunk, out_shardings=jax.sharding.SingleDeviceSharding(device))
+            placed = jax.jit(
+                over_chunk, out_shardings=jax.sharding.make_single_device_sharding(device)
+            )
             lowered = placed.lower(shapes, np.zeros(len(leaves), index), index(0), shared)
             text = lowered.as_text()
             programs.append(_compiled(lowered, text, device))
@@ -197,9 +210,9 @@ def run(
     The outputs have the batch's axes in front, or one axis over the flat positions in `only`.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    with versions(function, *static.values()) as captured:
+    with versions(function, *static.values()) as version:
         return _run(
-            (function, tuple(static.items()), structure, captured), leaves, batch, only, dtype
+            (function, tuple(static.items()), structure, version), leaves, batch, only, dtype
         )
 
 

@@ -133,9 +133,10 @@ class Job:
         """A hash of the traced program. Programs with equal hashes compute the same."""
         began = time.perf_counter()
         with self.streams.active():
-            text = self._traced(point).lower().as_text()
+            lowered = self._traced(point).lower()
+            program = batching.digest(lowered, lowered.as_text())
         self.compile_seconds += time.perf_counter() - began
-        return hashlib.sha256(repr((text, captured(self.experiment))).encode()).hexdigest()
+        return hashlib.sha256(repr((program, captured(self.experiment))).encode()).hexdigest()
 
     def plan(self, point: Point) -> batching.Plan:
         """The compiled variant."""

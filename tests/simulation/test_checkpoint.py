@@ -137,12 +137,13 @@ def test_damage_is_found_and_mended_and_a_full_disk_loses_nothing(tmp_path, monk
 
 
 SLOW = """
-import sys, jax, jaxgmm as jg
+import signal, sys, jax, jaxgmm as jg
 def slow(key):
     return {"top": jax.random.normal(key, (100,)).max()}
 def run(count, folder=None):
     return jg.sweep(slow, replications=count, keep_draws=False, checkpoint=folder)
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     run(10**8, sys.argv[1])
 """
 
@@ -180,3 +181,17 @@ def test_version_1_opens_and_resumes(kind, tmp_path):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))
     with pytest.raises(jg.CheckpointError, match="upgrade"):
         jg.load(folder)
+
+
+def test_a_table_that_the_experiment_reads_is_part_of_it(tmp_path):
+    path = tmp_path / "table.npy"
+
+    def reads(key):
+        return {"value": jax.random.choice(key, np.load(path))}
+
+    np.save(path, np.arange(1000.0))
+    first = jg.sweep(reads, replications=50, checkpoint=tmp_path / "run").draws("value")
+    np.save(path, np.arange(1000.0) + 1)
+    np.testing.assert_array_equal(jg.sweep(reads, replications=50).draws("value"), first + 1)
+    with pytest.raises(jg.CheckpointError, match="experiment"):
+        jg.sweep(reads, replications=100, checkpoint=tmp_path / "run")
