@@ -31,6 +31,7 @@ Precision = Literal["float64", "float32"]
 # Elsewhere they are meant to fill the device, and have not been tuned.
 _BLOCK_LIMITS = {"cpu": (2**18, 256), "other": (2**28, 2**16)}
 _BLOCKS_PER_CHUNK = 32
+_CHUNKS_PER_THREAD = 4  # at least, so that a small batch keeps every core busy too
 _ALIGNMENT = 64  # bytes
 _KEPT_PROGRAMS = 64
 _programs: OrderedDict[Any, Any] = OrderedDict()
@@ -108,10 +109,12 @@ def plan(
     count: int,
     chunk: int | None = None,
     dtype: Precision = "float64",
+    parts: int = 1,
 ) -> Plan:
     """Compile `function(member, shared)` for a batch of `count` members, on every local device.
 
     `member` and `shared` are pytrees that show the shapes and dtypes of one call's arguments.
+    Unless `chunk` is given, there are at least `parts` chunks if there are that many blocks.
     """
     x64, devices = dtype == "float64", jax.local_devices()
     with jax.enable_x64(x64):
@@ -121,7 +124,8 @@ def plan(
         traced = one.trace(member, shared)
         room, most = _BLOCK_LIMITS["cpu" if devices[0].platform == "cpu" else "other"]
         block = min(max(room // _largest_array(traced.jaxpr.jaxpr), 1), most)
-        wanted = min(count, chunk or block * _BLOCKS_PER_CHUNK)
+        share = max(count // parts, block)
+        wanted = min(count, chunk or min(block * _BLOCKS_PER_CHUNK, share))
         blocks = -(-wanted // block)
         block = -(-wanted // blocks)
         size = blocks * block
@@ -236,7 +240,8 @@ def _run(
 
     # Sizes are rounded up to a power of two, so that similar batches share a compilation.
     # That for some members does not depend on their number, which differs from call to call.
-    size = min(1 << (math.prod(batch) - 1).bit_length(), 2**13 if only is None else 64)
+    most = 2**13 * _CHUNKS_PER_THREAD * threads() if only is None else 64
+    size = min(1 << (math.prod(batch) - 1).bit_length(), most)
     compiled = _batched(job, kinds, varies, size, dtype)
     shared = [a.reshape(a.shape[rank:]) for a, v in zip(leaves, varies, strict=True) if not v]
     members = [a for a, v in zip(leaves, varies, strict=True) if v]
@@ -300,6 +305,5 @@ def _batched(
         return _apply(job, *(next(own if v else common) for v in varies))
 
     shapes = [(jax.ShapeDtypeStruct(*kind), v) for kind, v in zip(kinds, varies, strict=True)]
-    return plan(
-        function, [s for s, v in shapes if v], [s for s, v in shapes if not v], count, None, dtype
-    )
+    member, shared = [s for s, v in shapes if v], [s for s, v in shapes if not v]
+    return plan(function, member, shared, count, None, dtype, _CHUNKS_PER_THREAD * threads())
