@@ -32,6 +32,7 @@ Precision = Literal["float64", "float32"]
 _BLOCK_LIMITS = {"cpu": (2**18, 256), "other": (2**28, 2**16)}
 _BLOCKS_PER_CHUNK = 32
 _CHUNKS_PER_THREAD = 4  # at least, so that a small batch keeps every core busy too
+_FEW_MEMBERS = 256  # whose time is nearly all compilation
 _ALIGNMENT = 64  # bytes
 _KEPT_PROGRAMS = 64
 _programs: OrderedDict[Any, Any] = OrderedDict()
@@ -90,13 +91,20 @@ def digest(lowered: Any, text: str) -> str:
     return hashlib.sha256(repr((text, captured(arrays))).encode()).hexdigest()
 
 
-def _compiled(lowered: Any, text: str, device: Any) -> Any:
+def _quick_compilation() -> dict[str, Any] | None:
+    """Options for little work: JAX 0.10's older emitters compile a third sooner, to slower code."""
+    older = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
+    return {"xla_cpu_use_fusion_emitters": False} if older else None
+
+
+def _compiled(lowered: Any, text: str, device: Any, quick: bool) -> Any:
     """The executable. A program that was compiled lately, under whatever name, is not again."""
+    build = partial(lowered.compile, _quick_compilation() if quick else None)
     if "callback" in text:
-        return lowered.compile()  # its text is not all there is to it
-    key = (digest(lowered, text), lowered.in_tree, lowered.out_tree, device)
+        return build()  # its text is not all there is to it
+    key = (digest(lowered, text), lowered.in_tree, lowered.out_tree, device, quick)
     with _compiling:
-        _programs[key] = found = _programs.pop(key, None) or lowered.compile()
+        _programs[key] = found = _programs.pop(key, None) or build()
         if len(_programs) > _KEPT_PROGRAMS:
             _programs.popitem(last=False)
     return found
@@ -163,7 +171,7 @@ def plan(
             )
             lowered = placed.lower(shapes, np.zeros(len(leaves), index), index(0), shared)
             text = lowered.as_text()
-            programs.append(_compiled(lowered, text, device))
+            programs.append(_compiled(lowered, text, device, count <= _FEW_MEMBERS))
     turns, guard = itertools.cycle(programs), _lapack if "lapack_" in text else nullcontext()
 
     def call(members: Any, shared: Any, start: int, count: int) -> Any:
@@ -286,10 +294,7 @@ def _apply(job: tuple[Any, ...], *leaves: Any) -> Any:
 
 @lru_cache(maxsize=256)
 def _single(job: tuple[Any, ...]) -> Callable[..., Any]:
-    # One data set's time is nearly all compilation, which JAX 0.10's older emitters almost halve.
-    older = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
-    options = {"xla_cpu_use_fusion_emitters": False} if older else None
-    return jax.jit(partial(_apply, job), compiler_options=options)
+    return jax.jit(partial(_apply, job), compiler_options=_quick_compilation())
 
 
 @lru_cache(maxsize=256)

@@ -82,6 +82,33 @@ def eliminate(a: Array, floors: Array) -> tuple[Array, Array]:
     return a, jnp.stack(pivots) if pivots else jnp.zeros(0, a.dtype)
 
 
+def eliminate_by_rows(a: Array, border: Array, floors: Array) -> tuple[Array, Array]:
+    """`eliminate` on [[a, border], [border', 0]], for matrices with a long last axis.
+
+    Each row of the upper triangle is computed once, from those above it. That takes half the
+    arithmetic and far less memory traffic, but more operations to compile.
+    """
+    count, r = border.shape[:2]
+    if count > _UNROLLED_ELIMINATION:
+        corner = jnp.zeros((r, *border.shape[1:]), border.dtype)
+        halves = [a, border], [border.swapaxes(0, 1), corner]
+        return eliminate(jnp.concatenate([jnp.concatenate(half, 1) for half in halves]), floors)
+    rows: list[Array] = []
+    scales: list[Array] = []
+    pivots = []
+    for j in range(count):
+        row = jnp.concatenate([a[j, j:], border[j]])
+        for i in range(j):
+            row = row - rows[i][j - i] * scales[i] * rows[i][j - i :]
+        row = jax.lax.optimization_barrier(row)  # or each later row would compute it again
+        kept = row[0] > floors[j]
+        rows.append(row)
+        scales.append(reciprocal(row[0], kept))
+        pivots.append(jnp.where(kept, row[0], 0))
+    terms = [-row[-r:, None] * scale * row[-r:] for row, scale in zip(rows, scales, strict=True)]
+    return sum(terms[1:], terms[0]), jnp.stack(pivots)
+
+
 def _repeated(a: Array, size: int) -> Array:
     """Copies of `a` along its last axis. `jnp.tile` reshapes, which makes a fusion far slower."""
     if a.shape[-1] == 1:

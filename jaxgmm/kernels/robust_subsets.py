@@ -20,7 +20,7 @@ from jaxgmm.kernels.covariance import (
     instrument_moments,
 )
 from jaxgmm.kernels.gram import Gram, contrast, first_stage, pivot_floors, projection_of
-from jaxgmm.kernels.linalg import cholesky, diagonal, eliminate, solve_each, tolerance
+from jaxgmm.kernels.linalg import cholesky, diagonal, eliminate_by_rows, solve_each, tolerance
 from jaxgmm.kernels.linear_gmm import pilot_bandwidth
 from jaxgmm.kernels.products import mm, total
 from jaxgmm.kernels.sample import Sample
@@ -107,12 +107,8 @@ def _weighted(moments: SubsetMoments, used: Array, beta: Array) -> tuple[Array, 
     s, zw = _variances(moments, beta), moments.gram.zw
     zx = jnp.broadcast_to(zw[:, :-1, None], (len(zw), *beta.shape))
     g = jnp.concatenate([zx, mm(zw, _each(contrast)(beta))[:, None]], axis=1)
-    corner = jnp.zeros((g.shape[1], *g.shape[1:]), g.dtype)
-    both = jnp.concatenate(
-        [jnp.concatenate([s, g], 1), jnp.concatenate([g.swapaxes(0, 1), corner], 1)]
-    )
     floors = jnp.where(used, tolerance(s) * _each(diagonal)(s), jnp.inf)
-    corner, pivots = eliminate(both, floors)
+    corner, pivots = eliminate_by_rows(s, g, floors)
     rank = total((pivots > 0).astype(s.dtype))
     return -corner, (rank == total(used.astype(s.dtype))) & (
         moments.units - moments.cov.centered >= rank
