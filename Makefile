@@ -18,5 +18,5 @@ test-slow: .venv/has-dev
 # Installs the package with one extra, and again whenever its requirements change.
 .venv/has-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -68,6 +68,7 @@ def test_with_one_suspect_moment_the_exact_intervals_match_simulated_ones():
 
 
 @pytest.mark.parametrize(("suspects", "criterion"), [(1, "aic"), (2, "fmsc")])
+@pytest.mark.slow
 def test_the_search_over_tau_matches_a_dense_grid_in_numpy(suspects, criterion):
     key, positions = jax.random.key(3), range(2, 2 + suspects)
 

@@ -19,6 +19,7 @@ def rates(experiment, replications):
     return jg.sweep(experiment, replications=replications).to_frame().set_index("output")["mean"]
 
 
+@pytest.mark.slow
 def test_homoskedastic_size():
     def experiment(key):
         on = k.project(jg.designs.LinearIV(1000, jnp.zeros(3), rho=0.9).gram(key))

@@ -88,6 +88,7 @@ def test_ols_against_2sls_follows_sections_3_2_and_4_2(draw):
 
 
 @pytest.mark.parametrize("cov", ["homoskedastic", "robust"])
+@pytest.mark.slow
 def test_validity_criteria_match_a_fit_of_every_subset(cov, draw):
     y, x, z = draw((12,), n=150)
     y = y + z[..., 3] * np.linspace(0, 0.6, 12)[:, None]

@@ -156,6 +156,7 @@ def test_a_bad_member_leaves_the_rest_and_new_data_does_not_recompile(euler):
     assert (first.gradient_norm < 1e-4).all() and (first.steps > 1).all()
 
 
+@pytest.mark.slow
 def test_bounds_an_optimiser_and_the_robust_verbs(euler):
     data = jax.tree.map(lambda a: a[0], euler)
     model = jg.GMM(EULER.moments, data, {"discount": 1, "gamma": 0}, bounds={"gamma": (None, 1)})

@@ -21,6 +21,7 @@ def test_the_limit_tables_agree_or_the_shortcut_explains_them(tmp_path):
     assert round(last[last.statistic == "relative_width"].value.iloc[0]) == 134
 
 
+@pytest.mark.slow
 def test_the_selectors_match_plain_numpy(float64):
     keys = jax.random.split(jax.random.key(0), 300)
     data = jax.jit(jax.vmap(designs.choose_ivs(50, 0.3, 0.2).rows))(keys)
