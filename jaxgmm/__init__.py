@@ -7,7 +7,7 @@ from jaxgmm.errors import CheckpointError, EstimationError, InputError, JaxgmmEr
 
 if TYPE_CHECKING:
     from jaxgmm import kernels
-    from jaxgmm.kernels.status import Status
+    from jaxgmm.kernels.core.status import Status
     from jaxgmm.models.gmm import GMM
     from jaxgmm.models.instrumented import instrument_moments
     from jaxgmm.models.iv import IV
@@ -41,7 +41,7 @@ _MEMBERS = {
     "GMM": "jaxgmm.models.gmm",
     "instrument_moments": "jaxgmm.models.instrumented",
     "IV": "jaxgmm.models.iv",
-    "Status": "jaxgmm.kernels.status",
+    "Status": "jaxgmm.kernels.core.status",
     "bootstrap": "jaxgmm.simulation.bootstrap",
     "table": "jaxgmm.models.table",
     "load": "jaxgmm.simulation.result",

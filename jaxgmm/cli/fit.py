@@ -10,7 +10,7 @@ import pandas as pd
 from jaxgmm.cli.models import by_name, fit_record, model_from, names, show, test_record
 from jaxgmm.display import summarise
 from jaxgmm.errors import EstimationError, check_option
-from jaxgmm.kernels.linear_fit import LinearEstimator
+from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
 from jaxgmm.models.diagnostics import MEASURES, TESTS, Diagnostics
 from jaxgmm.models.inputs import check_level
 from jaxgmm.models.robust import Method

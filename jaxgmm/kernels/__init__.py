@@ -1,51 +1,44 @@
 """Pure-JAX kernels: one data set in, arrays and a status out. These names are the public ones."""
 
-from jaxgmm.kernels.anderson_rubin import ar_set, ar_test
-from jaxgmm.kernels.candidates import (
-    Candidates,
-    all_subsets,
-    block_unions,
-    candidate_masks,
-    listed_subsets,
-    nested_subsets,
+from jaxgmm.kernels.core.confidence_sets import either
+from jaxgmm.kernels.core.covariance import Covariance, automatic_bandwidth, moment_covariance
+from jaxgmm.kernels.core.gram import Gram, Projection, project
+from jaxgmm.kernels.core.sample import Data, Sample, cross_products, prepare, restrict
+from jaxgmm.kernels.core.wald import (
+    Estimate,
+    Intervals,
+    Statistic,
+    delta_method,
+    wald_interval,
+    wald_test,
 )
-from jaxgmm.kernels.conservative import (
-    bonferroni_set,
-    bonferroni_test,
-    wang_zivot_set,
-    wang_zivot_test,
+from jaxgmm.kernels.diagnostics.critical_values import effective_f_critical_value, stock_yogo
+from jaxgmm.kernels.diagnostics.specification import c_test, durbin_wu_hausman, hahn_hausman
+from jaxgmm.kernels.diagnostics.strength import (
+    concentration,
+    conditional_f,
+    cragg_donald,
+    effective_f,
+    first_stage_f,
+    kleibergen_paap,
+    partial_r2,
 )
-from jaxgmm.kernels.covariance import Covariance, automatic_bandwidth, moment_covariance
-from jaxgmm.kernels.focus import Fitted, Focus, assemble_focus
-from jaxgmm.kernels.gmm_fit import GmmFit, gmm_fit
-from jaxgmm.kernels.gmm_subsets import gmm_focus, long_run_correlations
-from jaxgmm.kernels.gmm_tests import gmm_set, gmm_test, wright_test
-from jaxgmm.kernels.gram import Gram, Projection, project
-from jaxgmm.kernels.k_class import b2sls, fuller, k_class, liml, ols, sargan, tsls
-from jaxgmm.kernels.kleibergen import k_set, k_test
-from jaxgmm.kernels.likelihood_ratio import clr_set, clr_test
-from jaxgmm.kernels.linear_fit import LinearFit, linear_fit
-from jaxgmm.kernels.linear_focus import linear_focus, with_regressors
-from jaxgmm.kernels.linear_moments import LinearMoments, linear_moments
-from jaxgmm.kernels.null import RobustTest
-from jaxgmm.kernels.objectives import cu_objective
-from jaxgmm.kernels.post_selection import (
+from jaxgmm.kernels.estimators.gmm_fit import GmmFit, gmm_fit
+from jaxgmm.kernels.estimators.k_class import b2sls, fuller, k_class, liml, ols, sargan, tsls
+from jaxgmm.kernels.estimators.linear_fit import LinearFit, linear_fit
+from jaxgmm.kernels.estimators.linear_moments import LinearMoments, linear_moments
+from jaxgmm.kernels.estimators.objectives import cu_objective
+from jaxgmm.kernels.focused.focus import Fitted, Focus, assemble_focus
+from jaxgmm.kernels.focused.gmm_subsets import gmm_focus, long_run_correlations
+from jaxgmm.kernels.focused.linear_focus import linear_focus, with_regressors
+from jaxgmm.kernels.focused.post_selection import (
     Bounds,
     known_tau_interval,
     naive_interval,
     one_step_interval,
     two_step_interval,
 )
-from jaxgmm.kernels.relevance import (
-    Relevance,
-    canonical_correlations,
-    ccic,
-    entropy,
-    relevance,
-    rmsc,
-    robust_rmsc,
-)
-from jaxgmm.kernels.rules import (
+from jaxgmm.kernels.focused.rules import (
     Rule,
     average,
     downward_j_rule,
@@ -55,31 +48,34 @@ from jaxgmm.kernels.rules import (
     min_amse_average,
     msc_rule,
 )
-from jaxgmm.kernels.sample import Data, Sample, cross_products, prepare, restrict
-from jaxgmm.kernels.search import Criterion, Search, narrow, projection_criterion, search
-from jaxgmm.kernels.selection_limit import SelectionLimit
-from jaxgmm.kernels.sensitivity import sensitivity
-from jaxgmm.kernels.sets import either
-from jaxgmm.kernels.specification import c_test, durbin_wu_hausman, hahn_hausman
-from jaxgmm.kernels.strength import (
-    concentration,
-    conditional_f,
-    cragg_donald,
-    effective_f,
-    first_stage_f,
-    kleibergen_paap,
-    partial_r2,
+from jaxgmm.kernels.focused.selection_limit import SelectionLimit
+from jaxgmm.kernels.focused.sensitivity import sensitivity
+from jaxgmm.kernels.inference.anderson_rubin import ar_set, ar_test
+from jaxgmm.kernels.inference.bonferroni import bonferroni_set, bonferroni_test
+from jaxgmm.kernels.inference.gmm_tests import gmm_set, gmm_test, wright_test
+from jaxgmm.kernels.inference.kleibergen import k_set, k_test
+from jaxgmm.kernels.inference.likelihood_ratio import clr_set, clr_test
+from jaxgmm.kernels.inference.null_hypothesis import RobustTest
+from jaxgmm.kernels.inference.wang_zivot import wang_zivot_set, wang_zivot_test
+from jaxgmm.kernels.selection.candidates import (
+    Candidates,
+    all_subsets,
+    block_unions,
+    candidate_masks,
+    listed_subsets,
+    nested_subsets,
 )
-from jaxgmm.kernels.thresholds import effective_f_critical_value, stock_yogo
-from jaxgmm.kernels.validity import downward_j, msc
-from jaxgmm.kernels.wald import (
-    Estimate,
-    Intervals,
-    Statistic,
-    delta_method,
-    wald_interval,
-    wald_test,
+from jaxgmm.kernels.selection.j_criteria import downward_j, msc
+from jaxgmm.kernels.selection.relevance import (
+    Relevance,
+    canonical_correlations,
+    ccic,
+    entropy,
+    relevance,
+    rmsc,
+    robust_rmsc,
 )
+from jaxgmm.kernels.selection.search import Criterion, Search, narrow, projection_criterion, search
 
 __all__ = [
     "Bounds",

@@ -12,8 +12,8 @@ import pandas as pd
 
 from jaxgmm import kernels as k
 from jaxgmm.display import Result, Summary, summarise
-from jaxgmm.kernels.status import Status, first_failure
-from jaxgmm.kernels.strength import EffectiveF, Measure
+from jaxgmm.kernels.core.status import Status, first_failure
+from jaxgmm.kernels.diagnostics.strength import EffectiveF, Measure
 from jaxgmm.models.frames import across, failure_notes, frame
 from jaxgmm.models.linear_runner import LinearRunner
 from jaxgmm.models.reporting import as_status, warn

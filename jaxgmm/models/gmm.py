@@ -7,11 +7,11 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.candidates import candidate_masks
-from jaxgmm.kernels.covariance import Covariance, HacKernel
-from jaxgmm.kernels.gmm_fit import GmmEstimator
-from jaxgmm.kernels.relevance import Penalty
-from jaxgmm.kernels.status import first_failure
+from jaxgmm.kernels.core.covariance import Covariance, HacKernel
+from jaxgmm.kernels.core.status import first_failure
+from jaxgmm.kernels.estimators.gmm_fit import GmmEstimator
+from jaxgmm.kernels.selection.candidates import candidate_masks
+from jaxgmm.kernels.selection.relevance import Penalty
 from jaxgmm.models import gmm_select, inputs, moment_inputs, options, suspects, wald
 from jaxgmm.models.focused import Focused
 from jaxgmm.models.gmm_inference import GmmDiagnostics, GmmInference, diagnose

@@ -12,9 +12,9 @@ import pandas as pd
 from jaxgmm import kernels as k
 from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.errors import InputError
-from jaxgmm.kernels.gmm_subsets import gmm_c_test
-from jaxgmm.kernels.gmm_tests import search_range
-from jaxgmm.kernels.status import Status
+from jaxgmm.kernels.core.status import Status
+from jaxgmm.kernels.focused.gmm_subsets import gmm_c_test
+from jaxgmm.kernels.inference.gmm_tests import search_range
 from jaxgmm.models import inputs
 from jaxgmm.models.frames import failure_notes, frame
 from jaxgmm.models.moment_runner import MomentRunner, Problem

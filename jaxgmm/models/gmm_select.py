@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm import kernels as k
-from jaxgmm.kernels.gmm_subsets import gmm_relevance, subset_table
-from jaxgmm.kernels.relevance import Penalty, rmsc_penalty
-from jaxgmm.kernels.search import best_of
-from jaxgmm.kernels.status import Status, first_failure, require
-from jaxgmm.kernels.validity import andrews_score, downward_score
+from jaxgmm.kernels.core.status import Status, first_failure, require
+from jaxgmm.kernels.focused.gmm_subsets import gmm_relevance, subset_table
+from jaxgmm.kernels.selection.j_criteria import andrews_score, downward_score
+from jaxgmm.kernels.selection.relevance import Penalty, rmsc_penalty
+from jaxgmm.kernels.selection.search import best_of
 from jaxgmm.models.moment_runner import Problem
 from jaxgmm.models.recipe import Recipe, outcome
 from jaxgmm.models.reporting import warn

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.covariance import moment_rows
+from jaxgmm.kernels.core.covariance import moment_rows
 
 
 @dataclass(frozen=True)

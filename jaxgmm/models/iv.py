@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxgmm.batching import Precision
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.covariance import Covariance, CovarianceKind, HacKernel
-from jaxgmm.kernels.linear_fit import LinearEstimator, LinearFit, linear_fit
-from jaxgmm.kernels.relevance import Penalty, relevance
-from jaxgmm.kernels.sample import Data, Sample
-from jaxgmm.kernels.search import check_search_size
+from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind, HacKernel
+from jaxgmm.kernels.core.sample import Data, Sample
+from jaxgmm.kernels.estimators.linear_fit import LinearEstimator, LinearFit, linear_fit
+from jaxgmm.kernels.selection.relevance import Penalty, relevance
+from jaxgmm.kernels.selection.search import check_search_size
 from jaxgmm.models import inputs, options, wald
 from jaxgmm.models.diagnostics import Diagnostics, diagnose
 from jaxgmm.models.focused import Focused

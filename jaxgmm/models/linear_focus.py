@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import InputError
-from jaxgmm.kernels.linear_fit import small_sample_scale
-from jaxgmm.kernels.linear_focus import moment_scales
-from jaxgmm.kernels.status import blank
+from jaxgmm.kernels.core.status import blank
+from jaxgmm.kernels.estimators.linear_fit import small_sample_scale
+from jaxgmm.kernels.focused.linear_focus import moment_scales
 from jaxgmm.models import inputs
 from jaxgmm.models.focused import Focused
 from jaxgmm.models.linear_runner import LinearRunner

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxgmm import batching
 from jaxgmm.errors import InputError
-from jaxgmm.kernels.covariance import Covariance
-from jaxgmm.kernels.linalg import cholesky, diagonal, tolerance
-from jaxgmm.kernels.sample import Data, Sample, prepare
-from jaxgmm.kernels.status import Status
+from jaxgmm.kernels.core.covariance import Covariance
+from jaxgmm.kernels.core.sample import Data, Sample, prepare
+from jaxgmm.kernels.core.status import Status
+from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
 from jaxgmm.models.procedure import Procedure
 from jaxgmm.models.reporting import report, warn
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxgmm import kernels as k
-from jaxgmm.kernels.linear_fit import LinearEstimator
-from jaxgmm.kernels.relevance import Penalty
-from jaxgmm.kernels.status import blank, first_failure
-from jaxgmm.kernels.validity import j_criterion
+from jaxgmm.kernels.core.status import blank, first_failure
+from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
+from jaxgmm.kernels.selection.j_criteria import j_criterion
+from jaxgmm.kernels.selection.relevance import Penalty
 
 SelectionCriterion = Literal[
     "rmsc",

@@ -12,9 +12,9 @@ import numpy as np
 from jaxgmm import batching
 from jaxgmm import kernels as k
 from jaxgmm.errors import InputError
-from jaxgmm.kernels.gmm_fit import pilot
-from jaxgmm.kernels.objectives import Moments
-from jaxgmm.kernels.status import Status
+from jaxgmm.kernels.core.status import Status
+from jaxgmm.kernels.estimators.gmm_fit import pilot
+from jaxgmm.kernels.estimators.objectives import Moments
 from jaxgmm.models.instrumented import InstrumentMoments
 from jaxgmm.models.moment_inputs import widened
 from jaxgmm.models.procedure import Procedure

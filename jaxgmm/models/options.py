@@ -7,8 +7,8 @@ from typing import Any, get_args
 import numpy as np
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels import candidates as families
-from jaxgmm.kernels.covariance import CovarianceKind
+from jaxgmm.kernels.core.covariance import CovarianceKind
+from jaxgmm.kernels.selection import candidates as families
 from jaxgmm.models.inputs import Labels, as_floats, batch_shape, positions
 
 

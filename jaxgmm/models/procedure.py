@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.covariance import Covariance
-from jaxgmm.kernels.status import blank
+from jaxgmm.kernels.core.covariance import Covariance
+from jaxgmm.kernels.core.status import blank
 
 
 class Procedure(NamedTuple):

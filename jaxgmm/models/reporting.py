@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.errors import EstimationError, JaxgmmWarning
-from jaxgmm.kernels.status import Status
+from jaxgmm.kernels.core.status import Status
 
 
 def warn(message: str) -> None:

@@ -10,8 +10,8 @@ from scipy import special
 
 from jaxgmm import batching, plots
 from jaxgmm.display import Result, Summary, summarise
-from jaxgmm.kernels.status import Status
-from jaxgmm.kernels.wald import Estimate, delta_method
+from jaxgmm.kernels.core.status import Status
+from jaxgmm.kernels.core.wald import Estimate, delta_method
 from jaxgmm.models.frames import across, failure_notes, frame
 from jaxgmm.models.inputs import check_level, function_names, named
 from jaxgmm.models.reporting import as_status, report

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import check_option
-from jaxgmm.kernels.anderson_rubin import f_denominator
-from jaxgmm.kernels.null import Evidence, usable
-from jaxgmm.kernels.status import first_failure
+from jaxgmm.kernels.core.status import first_failure
+from jaxgmm.kernels.inference.anderson_rubin import f_denominator
+from jaxgmm.kernels.inference.null_hypothesis import Evidence, usable
 from jaxgmm.models.inputs import hypothesis
 from jaxgmm.models.linear_runner import LinearRunner
 from jaxgmm.models.reporting import as_status

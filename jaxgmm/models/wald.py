@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from jaxgmm import batching
-from jaxgmm.kernels.status import Status
-from jaxgmm.kernels.wald import Estimate, wald_test
+from jaxgmm.kernels.core.status import Status
+from jaxgmm.kernels.core.wald import Estimate, wald_test
 from jaxgmm.models.inputs import hypothesis
 from jaxgmm.models.reporting import as_status, report
 from jaxgmm.models.results import Fit, Test

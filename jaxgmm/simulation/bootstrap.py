@@ -13,7 +13,7 @@ from jaxgmm import batching, plots
 from jaxgmm import kernels as k
 from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.resampling import draw_groups, wild_draw
+from jaxgmm.kernels.inference.resampling import draw_groups, wild_draw
 from jaxgmm.models.gmm import GMM
 from jaxgmm.models.inputs import check_level
 from jaxgmm.models.iv import IV

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.gram import Gram
-from jaxgmm.kernels.linalg import cholesky
-from jaxgmm.kernels.products import mm
-from jaxgmm.kernels.sample import Data
-from jaxgmm.kernels.status import Status, require
+from jaxgmm.kernels.core.gram import Gram
+from jaxgmm.kernels.core.sample import Data
+from jaxgmm.kernels.core.status import Status, require
+from jaxgmm.kernels.numerics.linalg import cholesky
+from jaxgmm.kernels.numerics.products import mm
 
 __all__ = ["Euler", "LinearIV"]
 

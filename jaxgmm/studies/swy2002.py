@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxgmm import kernels as k
-from jaxgmm.kernels.thresholds import FORMULAS, f_critical_value, weak_boundary
+from jaxgmm.kernels.diagnostics.critical_values import FORMULAS, f_critical_value, weak_boundary
 from jaxgmm.studies.comparison import Cell, compare
 from jaxgmm.studies.figures import Figure, Panel, density
 from jaxgmm.studies.request import Outputs, Request

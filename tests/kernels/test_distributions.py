@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxgmm.kernels import distributions as d
-from jaxgmm.kernels.conservative import t_tail
+from jaxgmm.kernels.inference.bonferroni import t_tail
+from jaxgmm.kernels.numerics import distributions as d
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxgmm.kernels.linalg import eliminate_by_rows
+from jaxgmm.kernels.numerics.linalg import eliminate_by_rows
 
 
 @pytest.mark.parametrize("q", [1, 5, 17])

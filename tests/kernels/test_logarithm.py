@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxgmm.kernels.logarithm import log
+from jaxgmm.kernels.numerics.logarithm import log
 
 
 @pytest.mark.usefixtures("float64")

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
-from jaxgmm.kernels.order import largest_but, quantile_error
+from jaxgmm.kernels.numerics.order_statistics import largest_but, quantile_error
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.simulates]
 

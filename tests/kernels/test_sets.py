@@ -5,7 +5,7 @@ import pytest
 
 from jaxgmm import Status
 from jaxgmm import kernels as k
-from jaxgmm.kernels.sets import search_line
+from jaxgmm.kernels.core.confidence_sets import search_line
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -3,7 +3,7 @@ import pytest
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
-from jaxgmm.kernels.thresholds import f_critical_value, weak_boundary
+from jaxgmm.kernels.diagnostics.critical_values import f_critical_value, weak_boundary
 
 
 @pytest.mark.parametrize("weakness", ["tsls_bias", "tsls_size"])

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
-from jaxgmm.kernels.resampling import draw_groups
+from jaxgmm.kernels.inference.resampling import draw_groups
 
 RNG = np.random.default_rng(0)
 GROUPS = np.sort(RNG.integers(0, 150, 600))

@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxgmm import kernels as k
-from jaxgmm.kernels.k_class import error_variance
+from jaxgmm.kernels.estimators.k_class import error_variance
 from jaxgmm.studies.comparison import VALUES, compare
 from jaxgmm.studies.ditraglia2016 import designs
 from jaxgmm.studies.ditraglia2016.limit import ALPHAS, EXAMPLES, STRENGTHS, ends

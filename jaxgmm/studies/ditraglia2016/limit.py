@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxgmm import batching
 from jaxgmm import kernels as k
-from jaxgmm.kernels.selection_limit import golden_section
+from jaxgmm.kernels.focused.selection_limit import golden_section
 from jaxgmm.studies.comparison import Cell, compare
 from jaxgmm.studies.request import Request
 

@@ -1,0 +1,159 @@
+"""Confidence sets from their ends, and the search for the ends where no formula gives them."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgmm.kernels.core.status import Status, blank, first_failure, require
+from jaxgmm.kernels.core.wald import Intervals
+
+# From a value to a margin, which is at least zero inside the set, and a guide: a smooth function
+# whose turning points are where narrow pieces hide.
+Judge = Callable[[Array], tuple[Array, Array]]
+
+_SLOTS = 12  # points judged at a time, and the most ends that a set can have
+_MARGIN_SLOTS = 4  # of them, for the margin's turning points; the guide has the rest
+NODES = 8 * _SLOTS
+_MAX_REFINEMENTS = 100
+
+
+def from_ends(ends: Array, unbounded: Array, status: Array) -> Intervals:
+    """The set with these ascending ends (an even number, padded with +inf).
+
+    `unbounded` says whether the values below the first end belong to it.
+    """
+    far = jnp.full(1, jnp.inf, ends.dtype)
+    shifted, plain = jnp.concatenate([-far, ends, far]), jnp.concatenate([ends, far, far])
+    pieces = jnp.where(unbounded, shifted, plain).reshape(-1, 2)
+    return Intervals(blank(status, jnp.where(pieces[:, :1] < jnp.inf, pieces, jnp.nan)), status)
+
+
+def either(condition: ArrayLike, first: Intervals, second: Intervals) -> Intervals:
+    """`first` where `condition` holds, otherwise `second`: the branch after a pretest."""
+    pieces = max(len(first.intervals), len(second.intervals))
+    a, b = (
+        jnp.pad(ends, ((0, pieces - len(ends)), (0, 0)), constant_values=jnp.nan)
+        for ends in (first.intervals, second.intervals)
+    )
+    return Intervals(jnp.where(condition, a, b), jnp.where(condition, first.status, second.status))
+
+
+def log_margin(p_value: Array, level: ArrayLike) -> Array:
+    """ln(p / (1 - level)): a margin that is smooth, and finite even where p underflows."""
+    return jnp.log(jnp.maximum(p_value, jnp.finfo(p_value.dtype).tiny) / (1 - level))
+
+
+def _refine(
+    function: Callable[[Array], tuple[Array, Array]], ends: Array, values: Array, tol: Array
+) -> tuple[Array, Array]:
+    """A root of `function`'s first output between two ends, and its second output there.
+
+    This is Chandrupatla's method: inverse quadratic steps where they are safe, else bisection.
+    If the ends are equal, the function is just evaluated.
+    """
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        a, b, fa, fb, t, _, count = state
+        x = a + t * (b - a)
+        fx, extra = function(x)
+        same = (fx >= 0) == (fa >= 0)
+        c, fc = jnp.where(same, a, b), jnp.where(same, fa, fb)
+        b, fb = jnp.where(same, b, a), jnp.where(same, fb, fa)
+        place, rise = (x - b) / (c - b), (fx - fb) / (fc - fb)
+        t = fx / (fb - fx) * fc / (fb - fc) + (c - x) / (b - x) * fx / (fc - fx) * fb / (fc - fb)
+        t = jnp.where((rise**2 < place) & ((1 - rise) ** 2 < 1 - place), t, 0.5)
+        least = tol / jnp.abs(b - x)
+        return x, b, fx, fb, jnp.clip(t, least, 1 - least), extra, count + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        wide = jnp.abs(state[1] - state[0]) > 2 * tol
+        return (state[-1] == 0) | wide & (state[-1] < _MAX_REFINEMENTS)
+
+    half, extra = jnp.full_like(ends[0], 0.5), jnp.zeros(3, ends.dtype)
+    state = jax.lax.while_loop(unfinished, advance, (*ends, *values, half, extra, jnp.int32(0)))
+    return state[0], state[5]
+
+
+def _brackets(flags: Array, count: int, nodes: Array, values: Array) -> tuple[Array, Array]:
+    """The ends and values of the first flagged cells. Spare brackets are the first node alone."""
+    cell = jnp.nonzero(flags, size=count, fill_value=0)[0]
+    both = jnp.stack([cell, cell + (jnp.arange(count) < flags.sum())], axis=1)
+    return nodes[both], values[both]
+
+
+def crossings(judge: Judge, grid: Array, failure: Status) -> tuple[Array, Array, Array]:
+    """Where the margin changes sign on an ascending grid of `NODES` points, of a size near 1.
+
+    Returns the points (padded with +inf), whether the first node is inside, and a status. Turning
+    points of the guide, and of the margin where it heads for zero, first join the grid. So a
+    piece or a gap is found however narrow it is, unless two such turns share a cell. A margin
+    that is NaN gives the status `failure`.
+    """
+    eps, passes = float(jnp.finfo(grid.dtype).eps), NODES // _SLOTS
+    offsets, slot = jnp.array([0, -1, 1], grid.dtype) * eps**0.4, jnp.arange(_SLOTS)
+
+    # A table has a row for each point: its place, the margin, its slope and the guide's slope.
+    def solve(ends: Array, values: Array, column: Array, tol: Array) -> Array:
+        def probe(at: Array) -> tuple[Array, Array]:
+            margin, guide = jax.vmap(judge)(at + offsets)
+            found = jnp.stack([margin[0], margin[2] - margin[1], guide[2] - guide[1]])
+            return found[column - 1], found
+
+        at, found = _refine(probe, ends, values, tol)
+        return jnp.concatenate([at[None], found])
+
+    def nodes(table: Array, step: Array) -> tuple[Array, ...]:
+        ends = jnp.tile(jax.lax.dynamic_slice_in_dim(grid, step * _SLOTS, _SLOTS)[:, None], 2)
+        return ends, ends, jnp.ones_like(slot)
+
+    def turns(table: Array, step: Array) -> tuple[Array, ...]:
+        _, margin, slope, guide = table[:NODES].T
+        hides = (slope[:-1] * slope[1:] < 0) & (slope[:-1] * margin[:-1] < 0)
+        own = _brackets(hides & (margin[:-1] * margin[1:] > 0), _MARGIN_SLOTS, grid, slope)
+        guided = _brackets(guide[:-1] * guide[1:] < 0, _SLOTS - _MARGIN_SLOTS, grid, guide)
+        both = (jnp.concatenate(parts) for parts in zip(own, guided, strict=True))
+        return (*both, 2 + (slot >= _MARGIN_SLOTS))
+
+    def changes(table: Array) -> tuple[Array, Array, Array]:
+        places, margin = jax.lax.sort_key_val(*table[:-_SLOTS, :2].T)
+        return (margin[:-1] >= 0) != (margin[1:] >= 0), places, margin
+
+    def roots(table: Array, step: Array) -> tuple[Array, ...]:
+        flags, places, margin = changes(table)
+        return (*_brackets(flags, _SLOTS, places, margin), jnp.ones_like(slot))
+
+    # The three stages share one loop, so that `judge` is compiled once.
+    def advance(step: Array, table: Array) -> Array:
+        brackets = jax.lax.switch(step - passes + 1, (nodes, turns, roots), table, step)
+        tol = jnp.asarray(jnp.where(step == passes, eps**0.6, 4 * eps), grid.dtype)
+        rows = jax.vmap(partial(solve, tol=tol))(*brackets)
+        return jax.lax.dynamic_update_slice_in_dim(table, rows, step * _SLOTS, 0)
+
+    table = jax.lax.fori_loop(
+        0, passes + 2, advance, jnp.zeros((NODES + 2 * _SLOTS, 4), grid.dtype)
+    )
+    count = changes(table)[0].sum()
+    status = first_failure(
+        require(~jnp.isnan(table[:, 1]).any(), failure),
+        require(count <= _SLOTS, Status.TOO_MANY_PIECES),
+    )
+    return jnp.where(slot < count, table[-_SLOTS:, 0], jnp.inf), table[0, 1] >= 0, status
+
+
+def search_line(judge: Judge, centre: Array, scale: Array, status: Array) -> Intervals:
+    """The values that `judge` accepts, on the whole real line.
+
+    The search is over the angle in centre + scale tan(angle), so infinity is an ordinary point.
+    """
+    edge = math.pi / 2 - 2 * float(jnp.finfo(centre.dtype).eps)
+    angles = jnp.linspace(-edge, edge, NODES, dtype=centre.dtype)
+    roots, unbounded, found = crossings(
+        lambda t: judge(centre + scale * jnp.tan(t)), angles, Status.SINGULAR_COVARIANCE
+    )
+    ends = jnp.where(roots < jnp.inf, centre + scale * jnp.tan(roots), jnp.inf)
+    return from_ends(ends, unbounded, first_failure(status, found))

@@ -1,0 +1,161 @@
+"""The continuously updated objective of moments that are linear in a direction, without their rows.
+
+A direction a stands for the residual w a, whatever its length, so infinite coefficients are
+ordinary directions. The objective is S(a) = g(a)' inv(V(a)) g(a), where g(a) sums the moments
+z (w a) and V(a) is its variance (Stock, Wright and Yogo 2002, eq. 11).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm.kernels.core.covariance import covariance_at
+from jaxgmm.kernels.core.spectrum import spectrum
+from jaxgmm.kernels.numerics.eigen import eigh
+from jaxgmm.kernels.numerics.linalg import Cholesky, cholesky, complement, diagonal, tolerance
+from jaxgmm.kernels.numerics.products import mm
+
+_STARTS = 24  # for each free dimension
+_MAX_STEPS = 60
+
+
+class Bilinear(NamedTuple):
+    """The sums of q moments for each of r columns, scaled to variances near 1 / n."""
+
+    sums: Array  # (q, r)
+    variance: Array  # (r, r, q, q) the covariance of each column of `sums` with each
+    kept: Array  # (q,) the moments in use
+    n: Array
+    units: Array  # from `independent_units`
+
+    def within(self, basis: Array) -> "Bilinear":
+        """The moments of the combinations in the columns of `basis`."""
+        variance = jnp.einsum("ia,jb,ijkl->abkl", basis, basis, self.variance)
+        return self._replace(sums=mm(self.sums, basis), variance=variance)
+
+    def factor(self, variance: Array) -> tuple[Cholesky, Array]:
+        """The factor of the (q, q) variance at a unit direction, and whether it has full rank."""
+        size = jnp.maximum(diagonal(variance).max(), 1 / self.n)
+        factor = cholesky(variance, jnp.where(self.kept, tolerance(variance) * size, jnp.inf))
+        return factor, jnp.all(factor.kept == self.kept)
+
+
+class Whitened(NamedTuple):
+    """The moments at one direction, with inv(V) = whitener' whitener."""
+
+    moments: Array  # (q,) whitener g
+    whitener: Array
+    links: Array  # (r, q, q) the covariance of each column of the sums with g
+    full: Array  # whether V has full rank
+
+
+def whiten(model: Bilinear, direction: Array) -> Whitened:
+    """Factorise the variance at a direction. The objective is the square of `moments`."""
+    factor, full = model.factor(covariance_at(model.variance, direction))
+    links = jnp.sum(model.variance * direction[:, None, None], axis=1)
+    return Whitened(mm(factor.whitener, model.sums, direction), factor.whitener, links, full)
+
+
+def _newton_step(model: Bilinear, direction: Array) -> tuple[Array, Array, Array]:
+    """S, a step downhill that treats negative curvature as positive, and the gain it promises."""
+    at, sideways = whiten(model, direction), complement(direction)
+    weights = mm(at.whitener.T, at.moments)
+    forward = jnp.sum(at.links * weights, axis=2).T
+    backward = jnp.sum(at.links * weights[:, None], axis=1).T
+    gradient = mm(weights, model.sums - forward, sideways)
+    change = mm(at.whitener, model.sums - forward - backward)
+    hessian = mm(change.T, change) - jnp.sum(model.variance * jnp.outer(weights, weights), (2, 3))
+    curvatures, axes = eigh(mm(sideways.T, hessian, sideways))
+    slopes = mm(gradient, axes)
+    step = -slopes / (jnp.abs(curvatures) + jnp.abs(slopes) + jnp.finfo(slopes.dtype).tiny)
+    value = jnp.where(at.full, jnp.sum(at.moments**2), jnp.inf)
+    return value, mm(sideways, axes, step), -jnp.sum(slopes * step)
+
+
+def descend(model: Bilinear, start: Array) -> tuple[Array, Array, Array]:
+    """The local minimum's direction and value, and whether the descent reached it."""
+    eps = jnp.finfo(start.dtype).eps
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        direction, value, step, gain, count = state
+        trial = (direction + step) / jnp.linalg.norm(direction + step)
+        new = (trial, *_newton_step(model, trial))
+        old = (direction, value, step / 4, gain / 4)
+        better = new[1] <= value * (1 + 100 * eps)
+        return (*(jnp.where(better, a, b) for a, b in zip(new, old, strict=True)), count + 1)
+
+    def moving(state: tuple[Array, ...]) -> Array:
+        return (state[-1] == 0) | (state[3] > eps * (1 + state[1]))
+
+    far = jnp.full_like(start[0], jnp.inf)
+    state: tuple[Array, ...] = (start, far, jnp.zeros_like(start), far, jnp.int32(0))
+    state = jax.lax.while_loop(lambda s: moving(s) & (s[-1] < _MAX_STEPS), advance, state)
+    return state[0], state[1], ~moving(state)
+
+
+def half_sphere(dimension: int) -> np.ndarray:
+    """Unit vectors spread over a half sphere, with the first axis first."""
+    if dimension == 2:
+        angles = np.arange(_STARTS) * np.pi / _STARTS
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    points = np.random.default_rng(0).normal(size=(_STARTS * (dimension - 1), dimension))
+    points[0] = np.eye(dimension)[0]
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def minimise(model: Bilinear, basis: Array) -> tuple[Array, Array]:
+    """The unit direction with the least S in the span of `basis`, and whether it converged.
+
+    S can have several local minima. Newton's method starts from LIML's direction, and from the
+    best of many spread over all the others.
+    """
+    if basis.shape[1] == 1:
+        return basis[:, 0] / jnp.linalg.norm(basis), jnp.asarray(True)
+    sums = mm(model.sums, basis)
+    basis = mm(basis, spectrum(mm(sums.T, sums), mm(basis.T, basis)).vectors)
+    inner, starts = model.within(basis), jnp.asarray(half_sphere(basis.shape[1]), basis.dtype)
+    values = jax.vmap(lambda a: jnp.sum(whiten(inner, a).moments ** 2))(starts[1:])
+    chosen = jnp.stack([starts[0], starts[1 + jnp.argmin(values)]])
+    directions, values, converged = jax.vmap(lambda a: descend(inner, a))(chosen)
+    best = jnp.argmin(values)
+    return mm(basis, directions[best]), converged[best]
+
+
+class Parts(NamedTuple):
+    """S at a direction, and the statistics that Kleibergen's (2005) tests draw from it."""
+
+    objective: Array
+    score: Array  # the part of S along the Jacobian, once that is made independent of the moments
+    plain_score: Array  # the part along all but the last column, as they are
+    strength: Array  # a statistic for the rank of the independent Jacobian
+    full: Array
+
+
+def _square_along(columns: Array, vector: Array) -> Array:
+    """The squared length of the projection of `vector` on the columns."""
+    return jnp.sum(mm(cholesky(mm(columns.T, columns)).whitener, columns.T, vector) ** 2)
+
+
+def decompose(model: Bilinear, direction: Array) -> Parts:
+    """The Jacobian less its regression on the moments is independent of them."""
+    at, sideways = whiten(model, direction), complement(direction)
+    side = model.within(sideways)
+    links = jnp.einsum("ia,ikl->akl", sideways, at.links) @ at.whitener.T
+    jacobian = side.sums - jnp.sum(links * at.moments, axis=2).T
+    white = mm(at.whitener, jacobian)
+    variance = side.variance - jnp.einsum("akm,blm->abkl", links, links)
+
+    # The Jacobian's weakest column, as if its variance were a Kronecker product; then that column
+    # against its own variance, unless there are too few clusters to invert it.
+    information = mm(white.T, white)
+    noise = jnp.sum(variance * mm(at.whitener.T, at.whitener), (2, 3)) / model.kept.sum()
+    weakest = spectrum(information, information + noise)
+    b = weakest.vectors[:, 0] / jnp.linalg.norm(weakest.vectors[:, 0])
+    factor, full = model.factor(jnp.einsum("a,b,abkl->kl", b, b, variance))
+    full &= model.units > 2 * model.kept.sum()
+    strength = jnp.where(full, jnp.sum(mm(factor.whitener, jacobian, b) ** 2), weakest.roots[0])
+    plain = _square_along(mm(at.whitener, model.sums[:, :-1]), at.moments)
+    return Parts(jnp.sum(at.moments**2), _square_along(white, at.moments), plain, strength, at.full)

@@ -1,0 +1,67 @@
+"""The continuously updated estimator and generalised empirical likelihood in the linear model."""
+
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.kernels.core.covariance import Covariance, independent_units, instrument_moments
+from jaxgmm.kernels.core.sample import Sample
+from jaxgmm.kernels.core.status import Status, first_failure, require
+from jaxgmm.kernels.estimators import bilinear_objective, objectives, solver
+from jaxgmm.kernels.estimators.linear_moments import linear_moments
+from jaxgmm.kernels.estimators.solver import unbounded
+from jaxgmm.kernels.numerics.linalg import cholesky, complement
+from jaxgmm.kernels.numerics.products import mm
+
+_MOST_CONTROLS = 12  # the fourth moments of more than these cost more than passes over the rows
+
+
+def updated_estimate(
+    sample: Sample, cov: Covariance, kind: Literal["cue", "el", "et"], max_steps: int
+) -> tuple[Array, Array, Array, Array]:
+    """beta, the controls' moments at the estimate, the objective and the status.
+
+    The search over all directions of beta has the controls partialled out. Their coefficients then
+    join a local descent, as the covariance depends on them too.
+    """
+    model, controls = linear_moments(sample, cov), sample.controls
+    p, k, dtype = sample.projection.p, controls.basis.shape[1], sample.w.dtype
+    direction, converged = bilinear_objective.minimise(model.form, jnp.eye(p + 1, dtype=dtype))
+    whitener = cholesky(sample.projection.total).whitener
+    z = jnp.concatenate([sample.instruments.basis, controls.basis], axis=1)
+    w = jnp.concatenate([mm(sample.w, whitener.T), controls.basis], axis=1)
+    kept = jnp.concatenate([sample.instruments.factor.kept, controls.factor.kept])
+    direction, status = jnp.pad(direction, (0, k)), require(converged, Status.NOT_CONVERGED)
+
+    if kind == "cue" and k <= _MOST_CONTROLS:
+        n = sample.gram.n
+        variance = n * instrument_moments(z, w, cov, sample.present)
+        form = bilinear_objective.Bilinear(
+            z.T @ w, variance, kept, n, independent_units(cov, n, sample.present)
+        )
+        direction, value, converged = bilinear_objective.descend(form, direction)
+        status = first_failure(
+            require(value < jnp.inf, Status.SINGULAR_COVARIANCE),
+            require(converged, Status.NOT_CONVERGED),
+        )
+    else:
+        sideways = complement(direction)
+
+        def moments(step: Array) -> Array:
+            return z * (w @ (direction + sideways @ step))[:, None]
+
+        objective = objectives.continuously_updated(moments, cov, kept, sample.present)
+        if kind != "cue":
+            objective = objectives.likelihood(moments, cov, kept, kind, sample.present)
+        # A dropped control has no effect, so its step is held at zero.
+        start, live = jnp.zeros(p + k, dtype), jnp.append(jnp.ones(p, bool), controls.factor.kept)
+        low, high = (jnp.where(live, end, 0) for end in unbounded(start))
+        found = solver.descend(objective, start, (low, high), max_steps)
+        direction, value = direction + sideways @ found.theta, found.value
+        undefined = Status.SINGULAR_COVARIANCE if kind == "cue" else Status.NO_WEIGHTS
+        status = jnp.where(found.status == Status.NON_FINITE, jnp.int32(undefined), found.status)
+    weights = mm(direction[: p + 1], whitener)
+    finite = require(jnp.abs(direction[p]) > jnp.finfo(dtype).eps ** 0.5, Status.DIVERGED)
+    status = first_failure(model.status, status, finite)
+    return -weights[:-1] / weights[-1], direction[p + 1 :] / weights[-1], value, status

@@ -1,0 +1,151 @@
+"""Linear GMM with a given or an efficient weight matrix, and Hansen's J.
+
+The moments are taken in the orthonormal bases of a `Sample`, instruments first, then controls.
+The controls' moments are exactly identified, so only the instruments' block is ever inverted.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.kernels.core.covariance import (
+    Covariance,
+    factor_covariance,
+    fix_bandwidth,
+    independent_units,
+    moment_covariance,
+)
+from jaxgmm.kernels.core.gram import contrast, first_stage
+from jaxgmm.kernels.core.sample import Sample
+from jaxgmm.kernels.core.status import Status, blank, first_failure, require
+from jaxgmm.kernels.core.wald import Statistic
+from jaxgmm.kernels.estimators.k_class import tsls
+from jaxgmm.kernels.numerics.linalg import cholesky, inverse
+from jaxgmm.kernels.numerics.products import mm
+
+
+class Step(NamedTuple):
+    """One weighted solution of the moment conditions."""
+
+    beta: Array  # (p,)
+    influence: Array  # (p, q) beta = influence @ (the instruments' coordinates of y)
+    spill: Array  # (k, q) the controls' moments equal spill @ (the instruments' moments)
+    objective: Array  # n g' W g
+    status: Array
+
+
+def residuals(sample: Sample, beta: Array, spill: Array | None = None) -> Array:
+    """y less the fit of x and the controls, (n,)."""
+    u = mm(sample.w, contrast(beta))
+    if spill is None:
+        return u
+    return u + mm(sample.controls.basis, spill, sample.instruments.coordinates, contrast(beta))
+
+
+def pilot_bandwidth(sample: Sample, cov: Covariance) -> Covariance:
+    """`cov` with an automatic bandwidth chosen at the 2SLS residuals."""
+    u = residuals(sample, tsls(sample.projection).params)
+    return fix_bandwidth(cov, sample.instruments.basis * u[:, None], sample.present)
+
+
+def _step(sample: Sample, whitener: Array, spill: Array, status: Array) -> Step:
+    """Minimise g' W g for the instruments' moments, where W = whitener' whitener."""
+    white = mm(whitener, sample.instruments.coordinates)
+    jacobian = white[:, :-1]
+    factor = cholesky(mm(jacobian.T, jacobian))
+    solver = mm(factor.inverse, jacobian.T)
+    beta = mm(solver, white[:, -1])
+    objective = jnp.sum(mm(white, contrast(beta)) ** 2) / sample.gram.n
+    status = first_failure(
+        first_stage(sample.projection)[1], status, require(factor.kept.all(), Status.UNIDENTIFIED)
+    )
+    return Step(beta, mm(solver, whitener), spill, objective, status)
+
+
+def weighted_step(sample: Sample, weight: Array | None = None) -> Step:
+    """GMM with a given positive definite weight matrix; without one, 2SLS.
+
+    `weight` is (q, q) for the partialled instruments, or (q + k, q + k) for the instruments as
+    given and then the controls.
+    """
+    z, c = sample.instruments.factor, sample.controls.factor
+    q, k = z.pivots.size, c.pivots.size
+    spill = jnp.zeros((k, q), z.root.dtype)
+    if weight is None:
+        return _step(sample, jnp.eye(q, dtype=z.root.dtype), spill, jnp.int32(Status.OK))
+    root = z.root * z.kept
+    if weight.shape[0] > q:
+        root = jnp.block([[root, spill.T], [sample.z_on_controls * z.kept, c.root * c.kept]])
+    w = mm(root, weight, root.T)
+    if weight.shape[0] > q:  # concentrate the controls' coefficients out of the objective
+        spill = -mm(cholesky(w[q:, q:]).inverse, w[q:, :q])
+        w = w[:q, :q] + mm(w[:q, q:], spill)
+    factor = cholesky(w)
+    status = require(jnp.all(factor.kept == z.kept), Status.SINGULAR_COVARIANCE)
+    return _step(sample, factor.root, spill, status)
+
+
+def efficient_step(sample: Sample, u: Array, cov: Covariance) -> Step:
+    """GMM weighted by the inverse of the moment covariance at the residuals u."""
+    q = sample.z.shape[1]
+    bases = jnp.concatenate([sample.instruments.basis, sample.controls.basis], axis=1)
+    s = moment_covariance(bases * u[:, None], cov, sample.present)
+    units = independent_units(cov, sample.gram.n, sample.present)
+    factor, status = factor_covariance(s[:q, :q], sample.instruments.factor.kept, cov, units)
+    return _step(sample, factor.whitener, mm(s[q:, :q], factor.inverse), status)
+
+
+def iterate(
+    sample: Sample, start: Step, cov: Covariance, max_steps: int, tol: Array | float
+) -> tuple[Step, Array]:
+    """Repeat `efficient_step` until the residuals move by less than `tol` of their length.
+
+    Returns the last step and the number taken. Only forward-mode derivatives pass the loop.
+    """
+    State = tuple[Step, Array, Array, Array]
+
+    def advance(state: State) -> State:
+        _, u, _, count = state
+        step = efficient_step(sample, u, cov)
+        new = residuals(sample, step.beta, step.spill)
+        return step, new, jnp.sum((new - u) ** 2) <= tol**2 * jnp.sum(new**2), count + 1
+
+    def unfinished(state: State) -> Array:
+        step, _, done, count = state
+        return ~done & (count < max_steps) & (step.status == 0)
+
+    u = residuals(sample, start.beta, start.spill)
+    state = (start, u, jnp.asarray(False), jnp.int32(0))
+    step, _, done, count = jax.lax.while_loop(unfinished, advance, state)
+    status = first_failure(step.status, require(done, Status.NOT_CONVERGED))
+    return step._replace(status=status), count
+
+
+def hansen_j(sample: Sample, step: Step) -> Statistic:
+    """Hansen's J: the objective of an efficient step, with q - p degrees of freedom."""
+    df = sample.projection.q - sample.projection.p
+    status = first_failure(require(df > 0, Status.NOT_APPLICABLE), step.status)
+    return Statistic(blank(status, step.objective), df, status)
+
+
+def jackknife(sample: Sample) -> tuple[Array, Array, Array]:
+    """JIVE: the coefficients, the (n, p) rows h with beta = h' y, and the status.
+
+    Row i's instrument is its first-stage fit from all other rows (Angrist, Imbens and Krueger
+    1999), after the controls are partialled out (Ackerberg and Devereux 2009).
+    """
+    span, controls = sample.instruments, sample.controls.basis
+    x = sample.w[:, :-1]
+    leverage = jnp.sum(span.basis**2, axis=1, keepdims=True)
+    fitted = (mm(span.basis, span.coordinates[:, :-1]) - leverage * x) / (1 - leverage)
+    fitted -= mm(controls, controls.T @ fitted)
+    rows = mm(fitted, inverse(fitted.T @ x).T)
+    beta = rows.T @ sample.w[:, -1]
+    status = first_failure(
+        first_stage(sample.projection)[1],
+        require(jnp.max(leverage) < 1 - jnp.finfo(x.dtype).eps ** 0.5, Status.UNIT_LEVERAGE),
+        require(jnp.isfinite(beta).all(), Status.UNIDENTIFIED),
+    )
+    return beta, rows, status

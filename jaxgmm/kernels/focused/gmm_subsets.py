@@ -1,0 +1,172 @@
+"""Subsets of nonlinear moments: their criteria, the C test, entropy, and the FMSC's ingredients.
+
+Each function takes `fit`, which maps a (q,) mask to its `GmmFit`. So one compilation serves every
+subset, and the criteria are those of the linear model.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm.kernels.core.covariance import (
+    Covariance,
+    factor_covariance,
+    independent_units,
+    moment_covariance,
+)
+from jaxgmm.kernels.core.spectrum import spectrum
+from jaxgmm.kernels.core.status import Status, Tree, blank, first_failure, require
+from jaxgmm.kernels.core.wald import Statistic
+from jaxgmm.kernels.estimators import objectives, solver
+from jaxgmm.kernels.estimators.gmm_fit import GmmFit
+from jaxgmm.kernels.estimators.objectives import Moments
+from jaxgmm.kernels.estimators.solver import Box, unbounded
+from jaxgmm.kernels.focused.focus import Fitted, Focus, assemble_focus
+from jaxgmm.kernels.numerics.linalg import cholesky, diagonal
+from jaxgmm.kernels.numerics.products import mm
+from jaxgmm.kernels.selection.relevance import Relevance, entropy
+
+Fit = Callable[[Array], GmmFit]
+_AT_A_TIME = 16
+
+
+class SubsetTable(NamedTuple):
+    """What the criteria need from each subset, (m,). Both are infinite for one that failed."""
+
+    j: Array
+    log_variance: Array  # ln det inv(G' inv(S) G)
+    status: Array
+
+
+def _j(found: GmmFit) -> Array:
+    j = jnp.where(found.j.df > 0, found.j.statistic, 0)
+    return jnp.where((found.status == 0) & (j >= 0), j, jnp.inf)
+
+
+def subset_table(fit: Fit, masks: Array) -> SubsetTable:
+    """Fit each of the (m, q) masks, by an efficient estimator."""
+
+    def one(mask: Array) -> SubsetTable:
+        found = fit(mask)
+        log_det = -jnp.log(cholesky(found.information).pivots).sum()
+        return SubsetTable(_j(found), jnp.where(found.status == 0, log_det, jnp.inf), found.status)
+
+    return map_in_groups(one, masks)
+
+
+def map_in_groups(function: Callable[[Array], Tree], masks: Array) -> Tree:
+    """`vmap` in groups. The last is padded, so that the solver is compiled only once."""
+    size = min(len(masks), _AT_A_TIME)
+    padded = jnp.pad(masks, ((0, -len(masks) % size), (0, 0)), mode="edge")
+    found = jax.lax.map(jax.vmap(function), padded.reshape(-1, size, masks.shape[1]))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(masks)], found)
+
+
+def gmm_c_test(
+    moments: Moments,
+    theta: Array,
+    suspect: Array,
+    cov: Covariance,
+    *,
+    bounds: Box | None = None,
+    max_steps: int = 100,
+) -> Statistic:
+    """J with all moments less J without those in `suspect`, both with the covariance at `theta`."""
+    variance, box = (
+        moment_covariance(moments(theta), cov),
+        unbounded(theta) if bounds is None else bounds,
+    )
+
+    def least(mask: Array) -> solver.Solved:
+        return solver.descend(objectives.weighted(moments, variance, mask), theta, box, max_steps)
+
+    found, df = (
+        jax.vmap(least)(jnp.stack([jnp.ones_like(suspect), ~suspect])),
+        suspect.sum(dtype=theta.dtype),
+    )
+    applies = require((df > 0) & (suspect.size - df >= theta.size), Status.NOT_APPLICABLE)
+    status = first_failure(applies, *found.status)
+    return Statistic(blank(status, jnp.maximum(found.value[0] - found.value[1], 0)), df, status)
+
+
+def long_run_correlations(first: Array, second: Array, cov: Covariance) -> Array:
+    """The canonical correlations of the sums of two sets of rows, descending, one for each column
+    of `second` (Hall, Inoue, Jana and Shin 2007, definition 1)."""
+    q, s = first.shape[1], moment_covariance(jnp.concatenate([first, second], axis=1), cov)
+    white = mm(cholesky(s[:q, :q]).whitener, s[:q, q:])
+    return jnp.sqrt(spectrum(mm(white.T, white), s[q:, q:]).shares[::-1])
+
+
+def gmm_relevance(
+    moments: Moments, theta: Array, cov: Covariance, scores: Array | None = None
+) -> Relevance:
+    """Entropy at `theta`, and what each moment adds to the others.
+
+    The correlations are the moments' long-run ones with the (n, p) `scores`, or NaN without them.
+    `partial_r2` is the share of the generalised variance that a moment removes.
+    """
+    f, slopes = solver.derivatives(moments, theta)
+    s, (n, q) = moment_covariance(f, cov), f.shape
+    units = independent_units(cov, jnp.asarray(n, f.dtype))
+
+    def measure(mask: Array) -> tuple[Array, Array]:
+        factor, status = factor_covariance(s, mask, cov, units)
+        white = mm(factor.whitener, slopes.mean(axis=1).T)
+        information = cholesky(mm(white.T, white))
+        return jnp.where(information.kept.all(), entropy(information.inverse), jnp.inf), status
+
+    entropies, status = jax.vmap(measure)(~jnp.eye(q + 1, q, dtype=bool))
+    gains = entropies[:-1] - entropies[-1]
+    correlations = theta * jnp.nan if scores is None else long_run_correlations(f, scores, cov)
+    return blank(
+        status[-1],
+        Relevance(correlations, entropies[-1], gains, -jnp.expm1(-2 * gains), status[-1]),
+    )
+
+
+def gmm_focus(
+    moments: Moments,
+    fit: Fit,
+    suspect: Sequence[int],
+    masks: Array,
+    target: Callable[[Array], Array],
+    cov: Covariance,
+    weight: Array | None = None,
+) -> tuple[Focus, Array]:
+    """The FMSC's ingredients for the (m, q) candidates, and the status of each one's fit.
+
+    Each candidate's variance is that of its own fit. omega is taken at the estimate from all the
+    moments, and the Jacobian and the target's gradient at the valid estimate.
+    """
+    q = masks.shape[1]
+    ends = jnp.asarray(np.stack([~np.isin(np.arange(q), suspect), np.ones(q, bool)]))
+    fits = map_in_groups(fit, jnp.concatenate([ends, masks]))
+    valid, full = fits.params[:2]
+    f, slopes = solver.derivatives(moments, valid)
+    n, gradient = jnp.asarray(len(f), f.dtype), jax.jacfwd(target)(valid)
+
+    def candidate(found: GmmFit, mask: Array) -> Fitted:
+        covariance = n * mm(gradient, found.cov, gradient.T)
+        row = jnp.where(found.status == 0, mm(gradient, found.influence), 0)
+        return Fitted(mask, target(found.params), row, covariance, diagonal(covariance), _j(found))
+
+    fitted = jax.vmap(candidate)(jax.tree.map(lambda a: a[2:], fits), masks)
+    status = first_failure(
+        fits.status[0], fits.status[1], require(jnp.isfinite(gradient).all(), Status.NON_FINITE)
+    )
+    focus = assemble_focus(
+        fitted,
+        jnp.sqrt(n) * f.mean(axis=0),
+        slopes.mean(axis=1).T,
+        fits.influence[0],
+        moment_covariance(moments(full), cov),
+        suspect,
+        n,
+        status,
+        None if weight is None else cholesky(weight).root,
+    )
+    return focus, fits.status[2:]

@@ -1,0 +1,254 @@
+"""Linear algebra for small matrices, from array operations alone.
+
+LAPACK treats a batch as a loop over matrices, takes no rank tolerance, and can deadlock
+when two host threads call it. These routines fuse under `vmap` instead. A column whose
+pivot is too small is skipped and reported, so a zero column acts as an absent one.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.kernels.numerics.products import mm
+
+State = TypeVar("State")
+
+# Unrolled code runs faster and compiles slower. These sizes are where the two balance.
+_UNROLLED = 4
+_UNROLLED_ELIMINATION = 16
+
+
+def tolerance(like: Array) -> float:
+    """The relative size below which a pivot counts as zero: 1.8e-12 in float64."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.75
+
+
+def reciprocal(value: Array, keep: Array) -> Array:
+    """1 / value where `keep`, else 0, with a finite derivative in both cases."""
+    return jnp.where(keep, 1 / jnp.where(keep, value, 1), 0)
+
+
+def inverse_sqrt(value: Array, keep: Array) -> Array:
+    """1 / sqrt(value) where `keep`, else 0, with a finite derivative in both cases."""
+    return jnp.where(keep, 1 / jnp.sqrt(jnp.where(keep, value, 1)), 0)
+
+
+def diagonal(a: Array) -> Array:
+    """The diagonal of a square matrix, as a strided slice: `jnp.diagonal` is a slow gather."""
+    return a.reshape(-1)[:: a.shape[0] + 1]
+
+
+def _repeat(count: int, step: Callable[[Array | int, State], State], state: State) -> State:
+    if count > _UNROLLED:
+        return jax.lax.fori_loop(0, count, step, state)
+    for j in range(count):
+        state = step(j, state)
+    return state
+
+
+def sweep_first(a: Array, floor: Array) -> tuple[Array, Array]:
+    """The Schur complement of `a[0, 0]`, and whether that pivot exceeded `floor`.
+
+    Axes after the first two are carried along, which is how the subset tree uses it.
+    """
+    kept = a[0, 0] > floor
+    row = a[0, 1:]
+    return a[1:, 1:] - (row * reciprocal(a[0, 0], kept))[:, None] * row, kept
+
+
+def eliminate(a: Array, floors: Array) -> tuple[Array, Array]:
+    """Sweep out the first `len(floors)` columns of a symmetric matrix.
+
+    Returns the Schur complement and the pivots. A pivot at or below its floor is skipped
+    and returned as 0; an infinite floor leaves the column out. Later axes are carried along.
+    """
+    count = floors.shape[0]
+    if count > _UNROLLED_ELIMINATION:
+
+        def step(a: Array, j: Array) -> tuple[Array, Array]:
+            kept = a[j, j] > floors[j]
+            return a - (a[j] * reciprocal(a[j, j], kept))[:, None] * a[j], a[j, j] * kept
+
+        a, found = jax.lax.scan(step, a, jnp.arange(count))
+        return a[count:, count:], found
+    pivots = []
+    for j in range(count):
+        pivot = a[0, 0]
+        a, kept = sweep_first(a, floors[j])
+        pivots.append(jnp.where(kept, pivot, 0))
+    return a, jnp.stack(pivots) if pivots else jnp.zeros(0, a.dtype)
+
+
+def eliminate_by_rows(a: Array, border: Array, floors: Array) -> tuple[Array, Array]:
+    """`eliminate` on [[a, border], [border', 0]], for matrices with a long last axis.
+
+    Each row of the upper triangle is computed once, from those above it. That takes half the
+    arithmetic and far less memory traffic, but more operations to compile.
+    """
+    count, r = border.shape[:2]
+    if count > _UNROLLED_ELIMINATION:
+        corner = jnp.zeros((r, *border.shape[1:]), border.dtype)
+        halves = [a, border], [border.swapaxes(0, 1), corner]
+        return eliminate(jnp.concatenate([jnp.concatenate(half, 1) for half in halves]), floors)
+    rows: list[Array] = []
+    scales: list[Array] = []
+    pivots = []
+    for j in range(count):
+        row = jnp.concatenate([a[j, j:], border[j]])
+        for i in range(j):
+            row = row - rows[i][j - i] * scales[i] * rows[i][j - i :]
+        row = jax.lax.optimization_barrier(row)  # or each later row would compute it again
+        kept = row[0] > floors[j]
+        rows.append(row)
+        scales.append(reciprocal(row[0], kept))
+        pivots.append(jnp.where(kept, row[0], 0))
+    terms = [-row[-r:, None] * scale * row[-r:] for row, scale in zip(rows, scales, strict=True)]
+    return sum(terms[1:], terms[0]), jnp.stack(pivots)
+
+
+def _repeated(a: Array, size: int) -> Array:
+    """Copies of `a` along its last axis. `jnp.tile` reshapes, which makes a fusion far slower."""
+    if a.shape[-1] == 1:
+        return jnp.broadcast_to(a, (*a.shape[:-1], size))
+    return jnp.concatenate([a] * (size // a.shape[-1]), axis=-1)
+
+
+def solve_each(a: Array, b: Array, floors: Array, periods: Sequence[int]) -> tuple[Array, Array]:
+    """Solve a x = b, (q, q) and (q, r), once for each column of the (q, s) `floors`.
+
+    They act as in `eliminate`. Returns x, (q, r, s), zero where skipped, and what was kept.
+    Row j of `floors` repeats after `periods[j]` columns, so that early steps are shared.
+    """
+    q, index = len(a), jnp.arange(len(a))[:, None, None]
+    rest = jnp.concatenate([a, b], axis=1)[..., None]
+
+    def step(rest: Array, j: Array | int) -> tuple[Array, Array]:  # Gauss and Jordan's
+        kept = rest[j, 0] > floors[j, : rest.shape[-1]]
+        row = rest[j, 1:] * reciprocal(rest[j, 0], kept)
+        return jnp.where(index == j, row, rest[:, 1:] - rest[:, :1] * row), kept
+
+    if q > _UNROLLED_ELIMINATION:
+
+        def padded(rest: Array, j: Array) -> tuple[Array, Array]:
+            rest, kept = step(rest, j)
+            return jnp.pad(rest, ((0, 0), (0, 1), (0, 0))), kept
+
+        rest, kept = jax.lax.scan(padded, _repeated(rest, floors.shape[1]), jnp.arange(q))
+        return rest[:, : b.shape[1]], kept
+    found = []
+    for j, period in enumerate(periods):
+        rest, kept = step(_repeated(rest, period), j)
+        found.append(_repeated(kept, floors.shape[1]))
+    return rest, jnp.stack(found)
+
+
+class Cholesky(NamedTuple):
+    """A factorisation a = root' root of the kept rows and columns of a."""
+
+    root: Array  # (m, m) upper triangular; a skipped column has a zero row
+    whitener: Array  # (m, m) lower triangular inverse of root', zero where skipped
+    pivots: Array  # (m,) squared diagonal of root, zero where skipped
+
+    @property
+    def kept(self) -> Array:
+        """Which columns were independent of those before them."""
+        return self.pivots > 0
+
+    @property
+    def inverse(self) -> Array:
+        """The inverse of the kept block of a, zero elsewhere."""
+        if self.pivots.size == 1:
+            return reciprocal(self.pivots, self.kept)[None]
+        return mm(self.whitener.T, self.whitener)
+
+
+def cholesky(a: Array, floors: Array | None = None) -> Cholesky:
+    """Factorise a positive semi-definite matrix, skipping pivots at or below `floors`.
+
+    The default floors are `tolerance` times the diagonal, so rank does not depend on units.
+    """
+    m = a.shape[0]
+    if m == 0:
+        return Cholesky(a, a, jnp.zeros(0, a.dtype))
+    floor = tolerance(a) * diagonal(a) if floors is None else floors
+
+    if m == 1:  # the pivot then needs no square root, which matters at every leaf of a search
+        scale = inverse_sqrt(a, a > floor)
+        return Cholesky(a * scale, scale, jnp.where(a > floor, a, 0)[0])
+
+    # Row operations on [a, I] give the factor and its inverse together.
+    def step(rest: Array, j: Array | int) -> tuple[Array, Array]:
+        row = rest[j] * inverse_sqrt(rest[j, j], rest[j, j] > floor[j])
+        return rest - row[:m, None] * row, row
+
+    rest = jnp.concatenate([a, jnp.eye(m, dtype=a.dtype)], axis=1)
+    if m > _UNROLLED:
+        rows = jax.lax.scan(step, rest, jnp.arange(m))[1]
+    else:
+        found = []
+        for j in range(m):
+            rest, row = step(rest, j)
+            found.append(row)
+        rows = jnp.stack(found)
+    root = jnp.triu(rows[:, :m])
+    return Cholesky(root, rows[:, m:], diagonal(root) ** 2)
+
+
+def inverse(a: Array) -> Array:
+    """The inverse of a general matrix by Gauss-Jordan elimination; not finite if singular."""
+    m = a.shape[0]
+    if m == 1:
+        return 1 / a
+    index = jnp.arange(m)
+
+    def step(j: Array | int, both: Array) -> Array:
+        best = jnp.argmax(jnp.where(index >= j, jnp.abs(both[:, j]), -1))
+        row = both[best] / both[best, j]
+        both = jnp.where((index == best)[:, None], both[j], both)
+        return jnp.where((index == j)[:, None], row, both - both[:, j, None] * row)
+
+    return _repeat(m, step, jnp.concatenate([a, jnp.eye(m, dtype=a.dtype)], axis=1))[:, m:]
+
+
+def complement(unit: Array) -> Array:
+    """An orthonormal basis, (m, m - 1), of the directions orthogonal to a unit vector."""
+    identity = jnp.eye(unit.size, dtype=unit.dtype)
+    mirror = unit + jnp.copysign(1, unit[0]) * identity[0]
+    return (identity - jnp.outer(mirror, mirror) / (1 + jnp.abs(unit[0])))[:, 1:]
+
+
+def orthonormalize(columns: Array) -> tuple[Array, Cholesky]:
+    """An orthonormal basis of the columns, (n, m), and the factor of their cross-products.
+
+    Gram-Schmidt run twice loses digits in proportion to the condition number, not its square.
+    A column is skipped, and has a zero basis vector, when its residual is no larger than
+    the rounding error of the combination that produced it.
+    """
+    m = columns.shape[1]
+    if m == 0:
+        return columns, cholesky(columns.T @ columns)
+    norms = jax.lax.stop_gradient(jnp.linalg.norm(columns, axis=0))
+    noise = tolerance(columns) / 10
+    identity = jnp.eye(m, dtype=columns.dtype)
+
+    def step(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, root, whitener = state
+        first = basis @ columns[:, j]
+        rest = columns[:, j] - first @ basis
+        second = basis @ rest
+        rest -= second @ basis
+        combination = identity[j] - (first + second) @ whitener
+        square = rest @ rest
+        scale = inverse_sqrt(square, square > (noise * jnp.abs(combination) @ norms) ** 2)
+        return (
+            basis.at[j].set(rest * scale),
+            root.at[:, j].set(first + second + identity[j] * square * scale),
+            whitener.at[j].set(combination * scale),
+        )
+
+    start = (jnp.zeros_like(columns.T), jnp.zeros_like(identity), jnp.zeros_like(identity))
+    basis, root, whitener = jax.lax.fori_loop(0, m, step, start)
+    return basis.T, Cholesky(root, whitener, diagonal(root) ** 2)

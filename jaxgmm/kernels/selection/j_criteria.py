@@ -1,0 +1,90 @@
+"""Selection of valid moments by their J statistics (Andrews 1999; DiTraglia 2016, section 5.2)."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from scipy import special
+
+from jaxgmm.kernels.core.covariance import HOMOSKEDASTIC, Covariance
+from jaxgmm.kernels.core.gram import Gram, Projection, contrast, first_stage
+from jaxgmm.kernels.core.sample import Sample
+from jaxgmm.kernels.estimators.k_class import error_variance
+from jaxgmm.kernels.numerics.distributions import chi2_quantile
+from jaxgmm.kernels.numerics.products import mm, quadratic
+from jaxgmm.kernels.selection.relevance import Penalty, penalty_weight
+from jaxgmm.kernels.selection.robust_subsets import subset_hansen, subset_moments
+from jaxgmm.kernels.selection.search import Criterion, Masks, projection_criterion
+
+# From a subset's J and its number of overidentifying moments to the value of a criterion.
+Score = Callable[[Array, Array], Array]
+
+
+def subset_sargan(on: Projection) -> Array:
+    """Sargan's J for 2SLS: 0 if exactly identified, and infinite if unidentified."""
+    factor, status = first_stage(on)
+    beta = mm(factor.inverse, on.explained[:-1, -1])
+    j = quadratic(on.explained, contrast(beta)) / error_variance(on, beta)
+    return jnp.where(status == 0, jnp.where(on.q > on.p, j, 0), jnp.inf)
+
+
+def j_criterion(data: Sample | Gram, cov: Covariance, score: Score) -> Criterion:
+    """The criterion that scores each subset's J."""
+    gram = data if isinstance(data, Gram) else data.gram
+    if cov.kind == "homoskedastic":
+        return projection_criterion(gram, lambda on: score(subset_sargan(on), on.q - on.p))
+    moments, p = subset_moments(data, cov), gram.ww.shape[0] - 1
+
+    def values(masks: Masks) -> Array:
+        return jax.vmap(score)(subset_hansen(moments, masks), masks.sizes.astype(gram.n.dtype) - p)
+
+    return moments.criterion(values)
+
+
+def andrews_score(penalty: Penalty, n: Array) -> Score:
+    """J less a bonus of `penalty_weight(n)` for each overidentifying moment."""
+    bonus = penalty_weight(penalty, n)
+    return lambda j, surplus: j - surplus * bonus
+
+
+def downward_score(level: ArrayLike, most: int, like: Array) -> Score:
+    """A score that is least for the largest set that passes its J test, and then for the least J.
+
+    If no set passes, it is least for the smallest. `most` bounds the overidentifying moments.
+    """
+    dfs = np.arange(1, most + 1, dtype=like.dtype)
+    if isinstance(level, float):  # then the table is a constant
+        quantiles = special.chdtri(dfs, 1 - level).astype(dfs.dtype)
+    else:
+        quantiles = jax.vmap(lambda df: chi2_quantile(level, df))(dfs)
+    critical = jnp.append(jnp.inf, quantiles)
+
+    def score(j: Array, surplus: Array) -> Array:
+        passes = j <= critical[jnp.clip(surplus, 0, most).astype(int)]
+        rank = jnp.where(passes, -surplus - 1, surplus) + j / (1 + j)
+        return jnp.where(j < jnp.inf, rank, jnp.inf)
+
+    return score
+
+
+def msc(
+    data: Sample | Gram, penalty: Penalty = "bic", cov: Covariance = HOMOSKEDASTIC
+) -> Criterion:
+    """Andrews' GMM-BIC, HQ or AIC: J(c) - (|c| - p) h(n). A `Gram` serves if homoskedastic."""
+    gram = data if isinstance(data, Gram) else data.gram
+    return j_criterion(data, cov, andrews_score(penalty, gram.n))
+
+
+def downward_j(
+    data: Sample | Gram, level: ArrayLike = 0.95, cov: Covariance = HOMOSKEDASTIC
+) -> Criterion:
+    """The downward J test: the largest subset that a test of size 1 - level does not reject.
+
+    The value is J / (1 + J) less the number of overidentifying moments and 1. If every subset is
+    rejected, the smallest is chosen, and the value is positive.
+    """
+    gram = data if isinstance(data, Gram) else data.gram
+    return j_criterion(data, cov, downward_score(level, gram.zz.shape[0], gram.n))

@@ -1,0 +1,158 @@
+"""2SLS, its sandwich and Hansen's J for many subsets of the instruments at once, without the rows.
+
+The s subsets lie along the last axis of every array, so that the arithmetic vectorises across them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm.errors import InputError
+from jaxgmm.kernels.core.covariance import (
+    Covariance,
+    covariance_at,
+    independent_units,
+    instrument_moments,
+)
+from jaxgmm.kernels.core.gram import Gram, contrast, first_stage, pivot_floors, projection_of
+from jaxgmm.kernels.core.sample import Sample
+from jaxgmm.kernels.core.status import Status, first_failure, require
+from jaxgmm.kernels.estimators.linear_gmm import pilot_bandwidth
+from jaxgmm.kernels.numerics.linalg import (
+    cholesky,
+    diagonal,
+    eliminate_by_rows,
+    solve_each,
+    tolerance,
+)
+from jaxgmm.kernels.numerics.products import mm, total
+from jaxgmm.kernels.selection.search import Criterion, Masks, Vectorised
+
+_each = partial(jax.vmap, in_axes=-1, out_axes=-1)
+
+
+class SubsetMoments(NamedTuple):
+    """What a robust criterion needs in order to judge any subset without the rows."""
+
+    gram: Gram
+    fourth: Array  # from `instrument_moments`
+    cov: Covariance  # with its bandwidth fixed
+    units: Array  # from `independent_units`
+
+    def criterion(self, of_masks: Callable[[Masks], Array]) -> Criterion:
+        """The criterion with these values."""
+        gram = self.gram
+        enough = require(self.units > len(gram.ww) - 1, Status.SINGULAR_COVARIANCE)
+        return Criterion(
+            Vectorised(of_masks), diagonal(gram.zz) > 0, first_failure(gram.status, enough)
+        )
+
+
+class SubsetFits(NamedTuple):
+    """The result of `subset_tsls`."""
+
+    beta: Array  # (p, s)
+    influence: Array  # (p, q, s) of the sums z'u on beta
+    used: Array  # (q, s) the masks, less instruments that depend on earlier ones
+    status: Array  # (s,)
+
+
+def subset_moments(
+    sample: Sample | Gram, cov: Covariance, extra: Array | None = None
+) -> SubsetMoments:
+    """Reduce the rows once. An automatic bandwidth is chosen at the full set's 2SLS residuals.
+
+    The columns of `extra` follow the instruments in `fourth`.
+    """
+    if isinstance(sample, Gram):
+        raise InputError(f"The {cov.kind} covariance needs a `Sample`, not a `Gram`.")
+    z = sample.z if extra is None else jnp.concatenate([sample.z, extra], axis=1)
+    cov = pilot_bandwidth(sample, cov)
+    fourth = instrument_moments(z, sample.w, cov, sample.present)
+    units = independent_units(cov, sample.gram.n, sample.present)
+    return SubsetMoments(sample.gram, fourth, cov, units)
+
+
+def subset_tsls(gram: Gram, masks: Masks) -> SubsetFits:
+    """2SLS on each subset."""
+    floors = jnp.where(masks.columns, pivot_floors(gram)[:, None], jnp.inf)
+    periods = masks.periods or (floors.shape[1],) * len(floors)
+    order = np.argsort(periods, kind="stable")
+
+    def arrange(a: Array, order: np.ndarray = order) -> Array:
+        runs = np.split(order, 1 + np.flatnonzero(np.diff(order) != 1))  # slices beat a gather
+        return jnp.concatenate([a[run[0] : run[-1] + 1] for run in runs])
+
+    found = solve_each(
+        arrange(arrange(gram.zz).T), arrange(gram.zw), arrange(floors), sorted(periods)
+    )
+    slopes, used = (arrange(part, np.argsort(order)) for part in found)
+
+    def second_stage(explained: Array, rank: Array) -> tuple[Array, Array, Array]:
+        factor, status = first_stage(projection_of(gram, explained, rank))
+        return mm(factor.inverse, explained[:-1, -1]), factor.inverse, status
+
+    explained = total(slopes[:, :, None] * gram.zw[:, None, :, None])
+    beta, bread, status = _each(second_stage)(explained, total(used.astype(slopes.dtype)))
+    influence = total(bread[:, :, None] * slopes.swapaxes(0, 1)[:-1, None])
+    return SubsetFits(beta, influence, used, status)
+
+
+def _variances(moments: SubsetMoments, beta: Array) -> Array:
+    """(q, q, s) the moment covariance at each column of beta."""
+    return covariance_at(moments.fourth[..., None], _each(contrast)(beta))
+
+
+def _weighted(moments: SubsetMoments, used: Array, beta: Array) -> tuple[Array, Array]:
+    """g' inv(S) g for g = z'[x, u], with u and S at beta; and whether S has full rank."""
+    s, zw = _variances(moments, beta), moments.gram.zw
+    zx = jnp.broadcast_to(zw[:, :-1, None], (len(zw), *beta.shape))
+    g = jnp.concatenate([zx, mm(zw, _each(contrast)(beta))[:, None]], axis=1)
+    floors = jnp.where(used, tolerance(s) * _each(diagonal)(s), jnp.inf)
+    corner, pivots = eliminate_by_rows(s, g, floors)
+    rank = total((pivots > 0).astype(s.dtype))
+    return -corner, (rank == total(used.astype(s.dtype))) & (
+        moments.units - moments.cov.centered >= rank
+    )
+
+
+def robust_log_variance(moments: SubsetMoments, masks: Masks, efficient: bool) -> Array:
+    """ln det V on each subset, with the moment covariance S at its own 2SLS residuals.
+
+    V is the 2SLS sandwich, or for the efficient estimator inv(G' inv(S) G) (Hall, Inoue, Jana and
+    Shin 2007, below eq. 7). It is infinite where there is none.
+    """
+    (beta, influence, used, status), n = subset_tsls(moments.gram, masks), moments.gram.n
+    if efficient:
+        products, good = _weighted(moments, used, beta)
+        matrix, sign = products[:-1, :-1] / n**2, -1
+    else:
+        rows = influence.swapaxes(0, 1)
+        half = total(_variances(moments, beta)[:, :, None] * rows[:, None])
+        matrix, sign = total(half[:, :, None] * rows[:, None]) * n**2, 1
+        good = moments.units > len(beta)
+    pivots = _each(lambda a: cholesky(a).pivots)(matrix)
+    return jnp.where(
+        good & (status == 0) & (pivots > 0).all(axis=0), sign * total(jnp.log(pivots)), jnp.inf
+    )
+
+
+def subset_hansen(moments: SubsetMoments, masks: Masks, updated: bool = False) -> Array:
+    """Hansen's J for two-step GMM: 0 if exactly identified, and infinite if unidentified.
+
+    The covariance is taken at each subset's 2SLS residuals or, if `updated`, at the second step's.
+    """
+    beta, _, used, status = subset_tsls(moments.gram, masks)
+    products, full = _weighted(moments, used, beta)
+    step = _each(lambda a: mm(cholesky(a[:-1, :-1]).inverse, a[:-1, -1]))(products)
+    j = products[-1, -1] - total(step * products[:-1, -1])
+    if updated:
+        products, full = _weighted(moments, used, beta + step)
+        j = products[-1, -1]
+    j = jnp.where(total(used.astype(j.dtype)) > len(beta), jnp.maximum(j, 0) / moments.gram.n, 0)
+    return jnp.where(full & (status == 0), j, jnp.inf)
