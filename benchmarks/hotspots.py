@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 from workloads import WORKLOADS
 
-from jaxgmm import batching
+from jaxgmm.engine.compilation import _programs
 
 _HELPERS = ("linalg", "products", "status", "logarithm")  # their time counts for the caller
 _CONTAINERS = ("while", "call", "conditional")
@@ -53,10 +53,10 @@ def main():
     parser.add_argument("name", choices=WORKLOADS)
     build, count = WORKLOADS[parser.parse_args().name]
     work = build(count // 4)
-    batching._programs.clear()
+    _programs.clear()
     work.ours(*work.data)
     names = {}
-    for program in reversed(batching._programs.values()):  # the first, and main, one prevails
+    for program in reversed(_programs.values()):  # the first, and main, one prevails
         names |= owners(program.as_text())
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0

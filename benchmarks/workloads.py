@@ -12,8 +12,8 @@ from baselines import focused, linear
 from scipy import special
 
 import jaxgmm as jg
-from jaxgmm import batching
 from jaxgmm import kernels as k
+from jaxgmm.engine.batches import run_batch
 from jaxgmm.studies.ditraglia2016 import designs, risk
 
 
@@ -177,7 +177,7 @@ def selectors(count):
         return stacked(risk.selectors(k.Data(*rows)), jnp)
 
     def ours(*data):
-        return batching.run(member, data, data[0].shape[:1])
+        return run_batch(member, data, data[0].shape[:1])
 
     baseline = partial(linear.in_chunks, lambda *d: stacked(focused.numpy_selectors(*d), np), 256)
     rival = Rival("batched NumPy", baseline, 20_000, 3)

@@ -3,13 +3,13 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from jaxgmm import batching
+from jaxgmm.engine.batches import run_batch
 
 
 def test_chunks_broadcast_and_keep_float64_without_a_global_setting():
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(7, 1, 4000)), rng.normal(size=(1, 90, 4000))
-    out = batching.run(lambda a, b, power: (a @ b) ** power, (a, b), (7, 90), power=3)
+    out = run_batch(lambda a, b, power: (a @ b) ** power, (a, b), (7, 90), power=3)
     assert_allclose(out, (a[:, 0] @ b[0].T) ** 3, rtol=1e-9)
     assert not jax.config.jax_enable_x64
 
@@ -20,9 +20,9 @@ def test_similar_batches_share_a_trace_and_only_picks_members():
         return 2 * a
 
     values = np.arange(60.0)
-    assert_allclose(batching.run(double, (values,), (60,)), 2 * values)
+    assert_allclose(run_batch(double, (values,), (60,)), 2 * values)
     only = np.arange(59, 19, -1)
-    assert_allclose(batching.run(double, (values,), (60,), only), 2 * values[only])
+    assert_allclose(run_batch(double, (values,), (60,), only), 2 * values[only])
 
 
 def test_every_alignment_and_layout_reads_the_same_members():
@@ -33,7 +33,7 @@ def test_every_alignment_and_layout_reads_the_same_members():
     for shift in range(8):
         members = memory[shift : shift + 1500 * 3001].reshape(1500, 3001)
         for view in (members, members[::-1]):
-            assert (batching.run(ends, (view,), (1500,)) == view[:, ::1000]).all()
+            assert (run_batch(ends, (view,), (1500,)) == view[:, ::1000]).all()
 
 
 def test_a_redefined_helper_or_a_changed_setting_is_not_served_stale():
@@ -41,4 +41,4 @@ def test_a_redefined_helper_or_a_changed_setting_is_not_served_stale():
     exec("class Settings: shift = 1\ndef main(a): return helper(a) + Settings.shift", scope)
     for source, shift, expected in [("a", 1, 4), ("-a", 1, -2), ("-a", 5, 2)]:
         exec(f"def helper(a): return {source}\nSettings.shift = {shift}", scope)
-        assert batching.run(scope["main"], (np.array(3.0),), ()) == expected
+        assert run_batch(scope["main"], (np.array(3.0),), ()) == expected

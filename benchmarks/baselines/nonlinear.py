@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from statsmodels.sandbox.regression.gmm import GMM
 
 import jaxgmm as jg
-from jaxgmm import batching
+from jaxgmm.engine.batches import run_batch
 
 
 def _moments(growth, returns, instruments):
@@ -64,4 +64,4 @@ def _lbfgs(growth, returns, instruments, start):
 
 
 def optax_lbfgs(*data):
-    return batching.run(_lbfgs, data, data[0].shape[:1])
+    return run_batch(_lbfgs, data, data[0].shape[:1])

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxgmm import batching, plots
 from jaxgmm import kernels as k
+from jaxgmm import plots
 from jaxgmm.display import Result, Summary, summarise
+from jaxgmm.engine.batches import run_batch
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.models import inputs
 from jaxgmm.models.frames import failure_notes, frame
@@ -170,7 +171,7 @@ class Focused(Result):
     def _under(self, recipe: Recipe) -> "Focused":
         if "hausman" in recipe or "min-amse" in recipe:
             self._suspects.check_valid_and_full()
-        found = batching.run(outcome, (self._focus,), np.shape(self.status), recipe=recipe)
+        found = run_batch(outcome, (self._focus,), np.shape(self.status), recipe=recipe)
         report(np.where(self._focus.status == 0, found["status"], 0), "weigh the candidates")
         return replace(self, _recipe=recipe, _outcome=found)
 
@@ -247,9 +248,9 @@ class Focused(Result):
                 (self._focus.omega.shape[-1], int(draws)),
                 np.full((1,) * len(batch), seed % 2**64, np.uint64),
             )
-            normals = batching.run(_normals, (seeds,), seeds.shape, shape=shape)
+            normals = run_batch(_normals, (seeds,), seeds.shape, shape=shape)
         arguments = (self._focus, normals, given)
-        *ends, status = batching.run(
+        *ends, status = run_batch(
             _interval, arguments, batch, recipe=self._recipe, kind=kind, **options
         )
         lower, upper, lower_se, upper_se = (part[()] for part in ends)

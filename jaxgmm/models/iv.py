@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxgmm.batching import Precision
+from jaxgmm.engine.chunks import Precision
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind, HacKernel
 from jaxgmm.kernels.core.sample import Data, Sample

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm import batching
+from jaxgmm.engine.batches import overwrite, run_batch
+from jaxgmm.engine.chunks import Precision
 from jaxgmm.errors import InputError
 from jaxgmm.kernels.core.covariance import Covariance
 from jaxgmm.kernels.core.sample import Data, Sample, prepare
@@ -81,7 +82,7 @@ class LinearRunner:
     x_names: tuple[str, ...]
     z_names: tuple[str, ...]
     control_names: tuple[str, ...]  # in the kernels' order: the intercept first
-    dtype: batching.Precision = "float64"  # of the pass through cross-products
+    dtype: Precision = "float64"  # of the pass through cross-products
     absorbed: int = 0  # the rank of the fixed effects that the data are net of
     warned: set[str] = field(default_factory=set)
     self_instrumented: tuple[str, ...] = ()  # regressors that are instruments on purpose
@@ -134,14 +135,14 @@ class LinearRunner:
             static = {"job": job, "careful": careful, **options}
             static |= {"intercept": self.intercept, "absorbed": self.absorbed}
             dtype = "float64" if careful else self.dtype
-            found = batching.run(
+            found = run_batch(
                 _member, (self.data, self.cov, extra), self.batch, only, dtype, **static
             )
             return jax.tree.map(lambda a: a.astype(float) if a.dtype == np.float32 else a, found)
 
         outputs = attempt(careful=not self.batch)
         if (redo := outputs[1].redo.copy()).any():
-            batching.overwrite(outputs, redo, attempt(careful=True, only=np.flatnonzero(redo)))
+            overwrite(outputs, redo, attempt(careful=True, only=np.flatnonzero(redo)))
         result, checks = outputs
         report(result.status, task, "" if self.batch else self._culprits(result.status, checks))
         self._warn_of_columns(checks, result.status == 0)
@@ -153,7 +154,7 @@ class LinearRunner:
         """A function of the model's one sample, for the bootstrap."""
         if self.absorbed and (self.cov.kind != "cluster" or self.cov.nested < self.absorbed - 1):
             raise InputError("With `absorb`, the bootstrap needs clusters that hold whole levels.")
-        data = batching.run(_with_intercept, (self.data,), (), intercept=self.intercept)
+        data = run_batch(_with_intercept, (self.data,), (), intercept=self.intercept)
 
         def on_rows(data: Data, cov: Covariance) -> Any:
             return apply(prepare(data, True, self.absorbed), cov)

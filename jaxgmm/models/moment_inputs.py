@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxgmm.captured import versions
+from jaxgmm.engine.captured import versions
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.models.inputs import (
     as_floats,

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm import batching
 from jaxgmm import kernels as k
+from jaxgmm.engine.batches import overwrite, run_batch
 from jaxgmm.errors import InputError
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.estimators.gmm_fit import pilot
@@ -102,7 +102,7 @@ class MomentRunner:
     ) -> Any:
         """`job(problem, extra, **static)` for each member, or for those in `only`."""
         arrays = (self.data, self.start, self.box, self.cov)
-        return batching.run(
+        return run_batch(
             _member,
             (arrays, extra),
             self.batch,
@@ -165,7 +165,7 @@ class MomentRunner:
             )
             weak = updated & (found.status == 0) & ~(found.margin > 10 + 2 * q)
             if (again := np.asarray(np.isin(found.status, _UNFINISHED) | weak)).any():
-                batching.overwrite(
+                overwrite(
                     found,
                     again,
                     self.attempt(_fit_job, extra, np.flatnonzero(again), **static, **thorough),
@@ -177,5 +177,5 @@ class MomentRunner:
             last = self.attempt(
                 _fit_job, extra | {"resume": found.last}, np.flatnonzero(again), **static
             )
-            batching.overwrite(found, again, last._replace(steps=last.steps + before[again]))
+            overwrite(found, again, last._replace(steps=last.steps + before[again]))
         return found

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxgmm import batching, plots
+from jaxgmm import plots
 from jaxgmm.display import Result, Summary, summarise
+from jaxgmm.engine.batches import run_batch
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.core.wald import Estimate, delta_method
 from jaxgmm.models.frames import across, failure_notes, frame
@@ -89,7 +90,7 @@ class Fit(Result):
         default = function_names(function, len(self.names))
         labels = default if names is None else named("names", names, "", len(default))
         estimate = Estimate(self.params, self.cov, np.asarray(self.status, np.int32))  # type: ignore[arg-type]
-        params, cov, status = batching.run(_delta, (estimate,), np.shape(self.status), aim=function)
+        params, cov, status = run_batch(_delta, (estimate,), np.shape(self.status), aim=function)
         report(np.where(np.asarray(self.status) == 0, status, 0), "apply the delta method")
         return replace(self, names=labels, params=params, cov=cov, status=as_status(status))
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxgmm import batching
+from jaxgmm.engine.batches import run_batch
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.core.wald import Estimate, wald_test
 from jaxgmm.models.inputs import hypothesis
@@ -22,7 +22,7 @@ def test_coefficients(fit: Fit, value: Any, targets: tuple[int, ...]) -> Test:
     null = hypothesis(value, batch, len(picked))
     cov = fit.cov[..., picked, :][..., picked]
     estimate = Estimate(fit.params[..., picked], cov, np.asarray(fit.status, np.int32))  # type: ignore[arg-type]
-    statistic, df, status = batching.run(wald_test, (estimate, null), batch)
+    statistic, df, status = run_batch(wald_test, (estimate, null), batch)
     report(np.where(np.asarray(fit.status) == 0, status, 0), "compute the Wald test")
     if fit.df_resid is not None:
         statistic = statistic / df
@@ -54,7 +54,7 @@ def region(fit: Fit, level: float, targets: tuple[int, ...]) -> ConfidenceRegion
     estimate = Estimate(centre, cov, np.asarray(fit.status, np.int32))  # type: ignore[arg-type]
 
     def accepts(points: np.ndarray) -> Any:
-        statistics = batching.run(_at_each, (estimate, points), np.shape(fit.status))
+        statistics = run_batch(_at_each, (estimate, points), np.shape(fit.status))
         return statistics <= np.asarray(critical)[..., None]
 
     def project(j: int) -> ConfidenceSet:

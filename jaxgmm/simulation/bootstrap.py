@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxgmm import batching, plots
 from jaxgmm import kernels as k
+from jaxgmm import plots
 from jaxgmm.display import Result, Summary, summarise
+from jaxgmm.engine.batches import run_batch
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.inference.resampling import draw_groups, wild_draw
 from jaxgmm.models.gmm import GMM
@@ -134,7 +135,7 @@ def bootstrap(
     def experiment(key: Any) -> Any:
         return procedure.apply(*resample(key))
 
-    found = batching.run(procedure.apply, (procedure.data, procedure.cov), ())
+    found = run_batch(procedure.apply, (procedure.data, procedure.cov), ())
     if not np.isfinite(found["params"]).any():
         raise InputError(
             "The procedure fails on the data themselves: call it on the model to see why."

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm import batching
-from jaxgmm.batching import Precision
-from jaxgmm.captured import captured
+from jaxgmm.engine.captured import captured
+from jaxgmm.engine.chunks import Plan, Precision, compile_plan
+from jaxgmm.engine.compilation import digest
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.models.inputs import check_count
 from jaxgmm.simulation.grid import Point, variant
@@ -110,7 +110,7 @@ class Job:
     count: int  # replications at a point, which bounds a chunk
     compile_seconds: float = 0.0
     _functions: dict[Any, Any] = field(default_factory=dict)
-    _plans: dict[Any, batching.Plan] = field(default_factory=dict)
+    _plans: dict[Any, Plan] = field(default_factory=dict)
     _lock: Any = field(default_factory=threading.RLock)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -134,16 +134,16 @@ class Job:
         began = time.perf_counter()
         with self.streams.active():
             lowered = self._traced(point).lower()
-            program = batching.digest(lowered, lowered.as_text())
+            program = digest(lowered, lowered.as_text())
         self.compile_seconds += time.perf_counter() - began
         return hashlib.sha256(repr((program, captured(self.experiment))).encode()).hexdigest()
 
-    def plan(self, point: Point) -> batching.Plan:
+    def plan(self, point: Point) -> Plan:
         """The compiled variant."""
         with self._lock, self.streams.active():
             if variant(point) not in self._plans:
                 began, shared = time.perf_counter(), self.streams.arguments(point)
-                self._plans[variant(point)] = batching.plan(
+                self._plans[variant(point)] = compile_plan(
                     self._function(point),
                     np.uint32(0),
                     shared,

@@ -11,8 +11,8 @@ from typing import Any
 import psutil
 from tqdm.auto import tqdm
 
-from jaxgmm import batching
-from jaxgmm.batching import Precision
+from jaxgmm.engine.chunks import Precision
+from jaxgmm.engine.threads import in_order, threads
 from jaxgmm.errors import InputError
 from jaxgmm.models.inputs import check_count
 from jaxgmm.models.reporting import warn
@@ -88,9 +88,9 @@ def sweep(
     width: Callable[[], int]
     with ExitStack() as stack:
         if client is None:
-            pool = ThreadPoolExecutor(batching.threads())
+            pool = ThreadPoolExecutor(threads())
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            submit, width = (lambda *task: pool.submit(job.run, *task)), batching.threads
+            submit, width = (lambda *task: pool.submit(job.run, *task)), threads
         else:
             submit, width = submitter(client, job)
         saver = None
@@ -107,9 +107,7 @@ def sweep(
         def start(task: tuple[int, int, int]) -> Any:
             return submit(points[task[0]], *task[1:], keep_draws)
 
-        finished = stack.enter_context(
-            closing(batching.in_order(start, schedule.tasks(bar), width))
-        )
+        finished = stack.enter_context(closing(in_order(start, schedule.tasks(bar), width)))
         for (position, _, _), (part, pace) in finished:
             schedule.learn(position, pace)
             if saver is not None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxgmm.captured import captured
+from jaxgmm.engine.captured import captured
 from jaxgmm.simulation.result import SweepResult
 from jaxgmm.simulation.sweep import sweep
 from jaxgmm.studies.figures import Figure

@@ -11,8 +11,8 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from jaxgmm import batching
 from jaxgmm import kernels as k
+from jaxgmm.engine.batches import run_batch
 from jaxgmm.kernels.focused.selection_limit import golden_section
 from jaxgmm.studies.comparison import Cell, compare
 from jaxgmm.studies.request import Request
@@ -102,9 +102,9 @@ def _cells(kind: str) -> Iterator[Cell]:
     points = list(itertools.product(EXAMPLES, ALPHAS, STRENGTHS))
     constants = np.array([_constants(example, strength) for example, _, strength in points])
     arguments = (constants, np.array([alpha for _, alpha, _ in points]))
-    found = theirs = batching.run(_performance, arguments, (len(points),), kind=kind)
+    found = theirs = run_batch(_performance, arguments, (len(points),), kind=kind)
     if kind == "two-step":
-        theirs = batching.run(_performance, arguments, (len(points),), kind="local")
+        theirs = run_batch(_performance, arguments, (len(points),), kind="local")
     for (i, point), tau in itertools.product(enumerate(points), range(_TAUS.size)):
         keys = dict(zip(("example", "alpha", "strength", "tau"), (*point, tau), strict=True))
         for statistic, source in {

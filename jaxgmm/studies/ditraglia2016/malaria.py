@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxgmm import batching
 from jaxgmm import kernels as k
+from jaxgmm.engine.batches import run_batch
 from jaxgmm.errors import InputError
 from jaxgmm.models.iv import IV
 from jaxgmm.studies.comparison import VALUES, Cell, compare
@@ -75,7 +75,7 @@ def _interval_cells(
         _TARGETS.index(keys["target"]),
         {"positive_part": _CRITERIA[keys["criterion"]], "draws": draws},
     )
-    one, two = batching.run(
+    one, two = run_batch(
         _without_shift, (choice._focus, np.int64(request.seed)), (), None, "float64", **static
     )
     pairs = {

@@ -1,0 +1,130 @@
+"""Apply a function to every member of a batch. Host threads hand its chunks to XLA."""
+
+import math
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.engine.captured import versions
+from jaxgmm.engine.chunks import (
+    Plan,
+    Precision,
+    compile_plan,
+)
+from jaxgmm.engine.compilation import quick_options
+from jaxgmm.engine.threads import in_order, threads
+
+_CHUNKS_PER_THREAD = 4  # at least, so that a small batch keeps every core busy too
+
+
+def run_batch(
+    function: Callable[..., Any],
+    /,
+    arguments: tuple[Any, ...],
+    batch: tuple[int, ...],
+    only: np.ndarray | None = None,
+    dtype: Precision = "float64",
+    **static: Hashable,
+) -> Any:
+    """Apply `function(*arguments, **static)` to each member of a batch, and return NumPy arrays.
+
+    Every leaf of `arguments` has `len(batch)` leading axes, each of the batch's size or of size 1.
+    The outputs have the batch's axes in front, or one axis over the flat positions in `only`.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    with versions(function, *static.values()) as version:
+        return _run(
+            (function, tuple(static.items()), structure, version), leaves, batch, only, dtype
+        )
+
+
+def _run(
+    job: tuple[Any, ...],
+    leaves: list[Any],
+    batch: tuple[int, ...],
+    only: np.ndarray | None,
+    dtype: Precision,
+) -> Any:
+    rank, count = len(batch), math.prod(batch) if only is None else len(only)
+    varies = tuple(math.prod(leaf.shape[:rank]) > 1 for leaf in leaves)
+    kinds = tuple((leaf.shape[rank:], leaf.dtype) for leaf in leaves)
+    if not any(varies):
+        with jax.enable_x64(dtype == "float64"):
+            result = _single(job)(*(leaf.reshape(leaf.shape[rank:]) for leaf in leaves))
+        shape = batch if only is None else (count,)
+        return jax.tree.map(
+            lambda a: np.broadcast_to(np.asarray(a), shape + a.shape).copy(), result
+        )
+
+    # Sizes are rounded up to a power of two, so that similar batches share a compilation.
+    # That for some members does not depend on their number, which differs from call to call.
+    most = 2**13 * _CHUNKS_PER_THREAD * threads() if only is None else 64
+    size = min(1 << (math.prod(batch) - 1).bit_length(), most)
+    compiled = _batched(job, kinds, varies, size, dtype)
+    shared = [a.reshape(a.shape[rank:]) for a, v in zip(leaves, varies, strict=True) if not v]
+    members = [a for a, v in zip(leaves, varies, strict=True) if v]
+    flat = only is None and all(
+        a.shape[:rank] == batch and (rank == 1 or a.flags.c_contiguous) for a in members
+    )
+
+    def work(start: int) -> Any:
+        size = min(compiled.chunk, count - start)
+        if flat and size == compiled.chunk:
+            return compiled.call(
+                [a.reshape(count, *a.shape[rank:]) for a in members], shared, start, size
+            )
+        # Gather the chunk, repeating the last member past the end.
+        index = np.minimum(np.arange(start, start + compiled.chunk), count - 1)
+        where = np.unravel_index(index if only is None else only[index], batch)
+        gathered = [np.broadcast_to(a, batch + a.shape[rank:])[where] for a in members]
+        return compiled.call(gathered, shared, 0, size)
+
+    outputs = None
+    with ThreadPoolExecutor(threads()) as pool:
+        for start, part in in_order(
+            lambda at: pool.submit(work, at), range(0, count, compiled.chunk), threads
+        ):
+            if outputs is None:
+                outputs = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
+            overwrite(outputs, slice(start, start + compiled.chunk), part)
+    shape = batch if only is None else (count,)
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outputs)
+
+
+def overwrite(outputs: Any, where: np.ndarray | slice, parts: Any) -> None:
+    """Put some members' results, as from `only=np.flatnonzero(where)`, into a batch's."""
+    for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(parts), strict=True):
+        whole[where] = part
+
+
+def _apply(job: tuple[Any, ...], *leaves: Any) -> Any:
+    function, static, structure, _ = job
+    return function(*jax.tree.unflatten(structure, leaves), **dict(static))
+
+
+@lru_cache(maxsize=256)
+def _single(job: tuple[Any, ...]) -> Callable[..., Any]:
+    return jax.jit(partial(_apply, job), compiler_options=quick_options())
+
+
+@lru_cache(maxsize=256)
+def _batched(
+    job: tuple[Any, ...],
+    kinds: tuple[Any, ...],
+    varies: tuple[bool, ...],
+    count: int,
+    dtype: Precision,
+) -> Plan:
+    def function(member: list[Any], shared: list[Any]) -> Any:
+        own, common = iter(member), iter(shared)
+        return _apply(job, *(next(own if v else common) for v in varies))
+
+    shapes = [(jax.ShapeDtypeStruct(*kind), v) for kind, v in zip(kinds, varies, strict=True)]
+    member, shared = [s for s, v in shapes if v], [s for s, v in shapes if not v]
+    return compile_plan(
+        function, member, shared, count, None, dtype, _CHUNKS_PER_THREAD * threads()
+    )
