@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 from jaxgmm.errors import CheckpointError, EstimationError, InputError, JaxgmmError, JaxgmmWarning
 
 if TYPE_CHECKING:
-    from jaxgmm import kernels
+    from jaxgmm import designs, kernels
+    from jaxgmm.inputs.instrument_moments import instrument_moments
     from jaxgmm.kernels.core.status import Status
     from jaxgmm.models.gmm import GMM
-    from jaxgmm.models.instrumented import instrument_moments
     from jaxgmm.models.iv import IV
-    from jaxgmm.models.table import table
-    from jaxgmm.simulation import designs
+    from jaxgmm.results.side_by_side import table
     from jaxgmm.simulation.bootstrap import bootstrap
     from jaxgmm.simulation.result import load
     from jaxgmm.simulation.sweep import sweep
@@ -36,14 +35,14 @@ __all__ = [
 ]
 
 # Names load on first use, so that `jaxgmm --help` need not import JAX.
-_MODULES = {"kernels": "jaxgmm.kernels", "designs": "jaxgmm.simulation.designs"}
+_MODULES = {"kernels": "jaxgmm.kernels", "designs": "jaxgmm.designs"}
 _MEMBERS = {
     "GMM": "jaxgmm.models.gmm",
-    "instrument_moments": "jaxgmm.models.instrumented",
+    "instrument_moments": "jaxgmm.inputs.instrument_moments",
     "IV": "jaxgmm.models.iv",
     "Status": "jaxgmm.kernels.core.status",
     "bootstrap": "jaxgmm.simulation.bootstrap",
-    "table": "jaxgmm.models.table",
+    "table": "jaxgmm.results.side_by_side",
     "load": "jaxgmm.simulation.result",
     "sweep": "jaxgmm.simulation.sweep",
 }

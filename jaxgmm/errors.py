@@ -1,5 +1,7 @@
 """The exceptions and warnings that jaxgmm raises, and the check of a named option."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -33,3 +35,11 @@ def check_option(name: str, value: object, valid: Iterable[str]) -> None:
     near = get_close_matches(str(value).lower(), spelt, n=1)
     hint = f" Did you mean {spelt[near[0]]!r}?" if near else ""
     raise InputError(f"Unknown {name} {value!r}: choose from {', '.join(choices)}.{hint}")
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the nearest caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxgmm."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxgmmWarning, stacklevel=level)

@@ -7,13 +7,14 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from jaxgmm.cli.models import by_name, fit_record, model_from, names, show, test_record
-from jaxgmm.display import summarise
+from jaxgmm.cli.model_options import model_from, names
+from jaxgmm.cli.output import by_name, fit_record, show, test_record
 from jaxgmm.errors import EstimationError, check_option
+from jaxgmm.inputs.options import check_level
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
-from jaxgmm.models.diagnostics import MEASURES, TESTS, Diagnostics
-from jaxgmm.models.inputs import check_level
-from jaxgmm.models.robust import Method
+from jaxgmm.models.linear_robust import Method
+from jaxgmm.results.diagnostics import MEASURES, TESTS, Diagnostics
+from jaxgmm.results.display import summarise
 
 
 def _diagnostics_record(found: Diagnostics) -> dict[str, Any]:

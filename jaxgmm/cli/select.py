@@ -6,11 +6,12 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from jaxgmm.cli.models import fit_record, model_from, names, show
-from jaxgmm.display import summarise
+from jaxgmm.cli.model_options import model_from, names
+from jaxgmm.cli.output import fit_record, show
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.models.iv import IV
 from jaxgmm.models.linear_select import SelectionCriterion
+from jaxgmm.results.display import summarise
 
 
 def _focused(model: IV, a: argparse.Namespace) -> None:

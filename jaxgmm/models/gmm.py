@@ -6,22 +6,36 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from jaxgmm.errors import InputError, check_option
+from jaxgmm.errors import InputError, check_option, warn
+from jaxgmm.inputs import moment_data, options, suspects
+from jaxgmm.inputs.arrays import Columns, as_floats, batch_shape, cluster_codes
+from jaxgmm.inputs.names import (
+    Labels,
+    check_one_target,
+    distinct_names,
+    positions,
+    target_positions,
+)
+from jaxgmm.inputs.options import check_count, check_level
 from jaxgmm.kernels.core.covariance import Covariance, HacKernel
 from jaxgmm.kernels.core.status import first_failure
 from jaxgmm.kernels.estimators.gmm_fit import GmmEstimator
 from jaxgmm.kernels.selection.candidates import candidate_masks
 from jaxgmm.kernels.selection.relevance import Penalty
-from jaxgmm.models import gmm_select, inputs, moment_inputs, options, suspects, wald
-from jaxgmm.models.focused import Focused
-from jaxgmm.models.gmm_inference import GmmDiagnostics, GmmInference, diagnose
-from jaxgmm.models.inputs import Columns, Labels
+from jaxgmm.models import gmm_select, wald
+from jaxgmm.models.gmm_diagnostics import diagnose
+from jaxgmm.models.gmm_robust import GmmInference
 from jaxgmm.models.moment_runner import MomentRunner, Problem
 from jaxgmm.models.procedure import Procedure, outputs, with_defaults
-from jaxgmm.models.recipe import Recipe
-from jaxgmm.models.reporting import as_status, warn
-from jaxgmm.models.results import Fit, Relevance, Selection, Test
-from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
+from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
+from jaxgmm.results.failures import as_status
+from jaxgmm.results.fit import Fit
+from jaxgmm.results.focused import Focused
+from jaxgmm.results.gmm_diagnostics import GmmDiagnostics
+from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.relevance import Relevance
+from jaxgmm.results.rule_spec import RuleSpec
+from jaxgmm.results.selection import Selection
 
 Method = Literal["wald", "s", "ar", "k", "clr"]
 SelectionCriterion = Literal["rmsc", "msc", "downward-j", "msc-rmsc", "downward-j-rmsc"]
@@ -63,29 +77,29 @@ class GMM:
         centered: bool = True,
     ) -> None:
         check_option("cov", cov, ("robust", "cluster", "hac"))
-        inputs.check_count("batch_ndim", batch_ndim, 0)
+        check_count("batch_ndim", batch_ndim, 0)
         bandwidth = options.hac_bandwidth(cov, clusters, lags, bandwidth, kernel)
-        arrays, batch = moment_inputs.data_arrays(data, batch_ndim)
-        theta, names = moment_inputs.parameters(start, names, batch_ndim)
-        n, q = moment_inputs.moment_shape(moments, len(names), arrays, batch_ndim)
+        arrays, batch = moment_data.data_arrays(data, batch_ndim)
+        theta, names = moment_data.parameters(start, names, batch_ndim)
+        n, q = moment_data.moment_shape(moments, len(names), arrays, batch_ndim)
         if q < len(names):
             raise InputError(
                 f"The model is not identified: it has {q} moments for {len(names)} parameters."
             )
         rows = Columns(np.broadcast_to(0.0, (*batch, n, 1)), ())
-        codes, groups = (None, None) if clusters is None else inputs.cluster_codes(clusters, rows)
-        batch = inputs.batch_shape(batch_ndim, data=rows.values, start=theta, clusters=codes)
+        codes, groups = (None, None) if clusters is None else cluster_codes(clusters, rows)
+        batch = batch_shape(batch_ndim, data=rows.values, start=theta, clusters=codes)
         width: Any = None if bandwidth is None else np.full((1,) * batch_ndim, bandwidth)
         self._runner = MomentRunner(
             moments,
             arrays,
             theta,
-            moment_inputs.box(bounds, names, theta),
+            moment_data.box(bounds, names, theta),
             Covariance(cov, codes, groups, kernel, width, bool(centered)),  # type: ignore[arg-type]
             batch,
             n,
             names,
-            inputs.named("moment_names", moment_names, "m", q),
+            distinct_names("moment_names", moment_names, "m", q),
         )
 
     def __repr__(self) -> str:
@@ -121,7 +135,7 @@ class GMM:
         self, estimator: str, weight_matrix: Any, max_steps: int, starts: Any, optimizer: Any
     ) -> dict[str, Any]:
         check_option("estimator", estimator, get_args(GmmEstimator))
-        inputs.check_count("max_steps", max_steps, 1)
+        check_count("max_steps", max_steps, 1)
         runner, extra = self._runner, {}
         if weight_matrix is not None:
             if estimator in ("cue", "el", "et"):
@@ -130,7 +144,7 @@ class GMM:
                 weight_matrix, len(runner.moment_names), 0, runner.batch
             )
         if starts is not None:
-            points = inputs.as_floats("starts", starts)
+            points = as_floats("starts", starts)
             if (
                 points.ndim != 2
                 or points.shape[1] != len(runner.names)
@@ -182,8 +196,8 @@ class GMM:
 
     def diagnostics(self, suspect: Labels = ()) -> GmmDiagnostics:
         """Wright's rank test, J, and the C test of the moments that `suspect` names."""
-        positions = inputs.positions("moment", suspect, self._runner.moment_names)
-        return diagnose(self._runner, self.fit(), positions)
+        named = positions("moment", suspect, self._runner.moment_names)
+        return diagnose(self._runner, self.fit(), named)
 
     def relevance(self, score: Callable[..., Any] | None = None) -> Relevance:
         """Entropy at the two-step estimate, and each moment's contribution given the others.
@@ -192,7 +206,7 @@ class GMM:
         moments' long-run canonical correlations with it.
         """
         runner, p = self._runner, len(self._runner.names)
-        if score is not None and moment_inputs.moment_shape(
+        if score is not None and moment_data.moment_shape(
             score, p, runner.data, len(runner.batch), "score"
         ) != (runner.n, p):
             raise InputError(f"`score` must return shape {(runner.n, p)}.")
@@ -237,9 +251,9 @@ class GMM:
         A robust set is searched for `within` two ends. They default to the parameter's bounds, or
         else to a wide range around the estimate. The result's `at_edge` says if it reached one.
         """
-        inputs.check_level(level)
+        check_level(level)
         inference = self._inference(method, target, estimator)
-        inputs.check_one_target(inference.targets, self._runner.names)
+        check_one_target(inference.targets, self._runner.names)
         if method == "wald":
             return wald.interval(self.fit(estimator), level, inference.targets[0])
         return inference.confidence_set(level, within)
@@ -253,7 +267,7 @@ class GMM:
         estimator: GmmEstimator = "two-step",
     ) -> ConfidenceRegion:
         """The joint region of the parameters in `target`. "s" and "wald" have projections."""
-        inputs.check_level(level)
+        check_level(level)
         inference = self._inference(method, target, estimator)
         if method == "wald":
             return wald.region(self.fit(estimator), level, inference.targets)
@@ -263,7 +277,7 @@ class GMM:
         check_option("method", method, get_args(Method))
         if method != "wald" and estimator != "two-step":
             raise InputError('`estimator` applies only to the method "wald".')
-        targets = inputs.targets(target, self._runner.names, len(self._runner.names))
+        targets = target_positions(target, self._runner.names, len(self._runner.names))
         return GmmInference(self._runner, "s" if method == "ar" else method, targets)
 
     def select(
@@ -308,10 +322,10 @@ class GMM:
         check_option("criterion", criterion, get_args(SelectionCriterion))
         check_option("penalty", penalty, get_args(Penalty))
         check_option("estimator", estimator, get_args(GmmEstimator))
-        inputs.check_level(level)
+        check_level(level)
         runner = self._runner
         top = (1 if runner.batch else 5) if top is None else top
-        inputs.check_count("top", top, 1)
+        check_count("top", top, 1)
         family = options.subset_family(candidates, keep, runner.moment_names, "moment")
         if family.count > _MAX_CANDIDATES:
             raise InputError(
@@ -347,22 +361,22 @@ class GMM:
         matrix = (
             None if weight is None else runner.shared(suspects.risk_weight(weight, len(targets)))
         )
-        recipe, extra = (
-            Recipe(positive_part=bool(positive_part)),
+        spec, extra = (
+            RuleSpec(positive_part=bool(positive_part)),
             (runner.shared(sets.masks), matrix),
         )
         static = {
             "suspect": sets.suspect,
             "target": target,
             "estimator": estimator,
-            "recipe": recipe,
+            "spec": spec,
         }
         found = runner.run(
             f"compute the FMSC from the baseline ({baseline})", gmm_select.fmsc_job, extra, **static
         )
         found.warn_of_candidates()
         focus, outcome = found.result
-        return Focused(targets, sets, focus, recipe, outcome)
+        return Focused(targets, sets, focus, spec, outcome)
 
     def _procedure(self, verb: Any, given: dict[str, Any]) -> Procedure:
         runner = self._runner

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm import kernels as k
+from jaxgmm.errors import warn
 from jaxgmm.kernels.core.status import Status, first_failure, require
 from jaxgmm.kernels.focused.gmm_subsets import gmm_relevance, subset_table
 from jaxgmm.kernels.selection.j_criteria import andrews_score, downward_score
 from jaxgmm.kernels.selection.relevance import Penalty, rmsc_penalty
 from jaxgmm.kernels.selection.search import best_of
 from jaxgmm.models.moment_runner import Problem
-from jaxgmm.models.recipe import Recipe, outcome
-from jaxgmm.models.reporting import warn
+from jaxgmm.results.rule_spec import RuleSpec, outcome
 
 
 class Found(NamedTuple):
@@ -72,7 +72,7 @@ def fmsc_job(
     suspect: tuple[int, ...],
     target: Any,
     estimator: str,
-    recipe: Recipe,
+    spec: RuleSpec,
 ) -> Found:
     """Fit every candidate, and choose by the FMSC."""
     at, (masks, weight) = problem.near_solution(), extra
@@ -85,5 +85,5 @@ def fmsc_job(
     focus, statuses = k.gmm_focus(
         at.moments, lambda mask: at.fit(estimator, mask=mask), suspect, masks, aim, at.cov, weight
     )
-    found = outcome(focus, recipe)
+    found = outcome(focus, spec)
     return Found((focus, found), _unconverged(statuses), found["status"])

@@ -9,24 +9,41 @@ import pandas as pd
 
 from jaxgmm.engine.chunks import Precision
 from jaxgmm.errors import InputError, check_option
+from jaxgmm.inputs import options
+from jaxgmm.inputs.arrays import (
+    Columns,
+    as_floats,
+    batch_shape,
+    check_finite,
+    check_indexes,
+    cluster_codes,
+    named_columns,
+    outcome_column,
+    per_row,
+)
+from jaxgmm.inputs.names import Labels, check_one_target, positions, target_positions
+from jaxgmm.inputs.options import check_count, check_level
 from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind, HacKernel
 from jaxgmm.kernels.core.sample import Data, Sample
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator, LinearFit, linear_fit
 from jaxgmm.kernels.selection.relevance import Penalty, relevance
 from jaxgmm.kernels.selection.search import check_search_size
-from jaxgmm.models import inputs, options, wald
-from jaxgmm.models.diagnostics import Diagnostics, diagnose
-from jaxgmm.models.focused import Focused
-from jaxgmm.models.inputs import Columns, Labels
+from jaxgmm.models import wald
+from jaxgmm.models.linear_diagnostics import diagnose
 from jaxgmm.models.linear_focus import FocusRequest
+from jaxgmm.models.linear_robust import CriticalValues, Method, RobustInference
 from jaxgmm.models.linear_runner import Checks, LinearRunner
 from jaxgmm.models.linear_select import SelectionCriterion, select_job
 from jaxgmm.models.procedure import Procedure, outputs, with_defaults
-from jaxgmm.models.reporting import as_status
-from jaxgmm.models.results import Fit, Relevance, Selection, Test
-from jaxgmm.models.robust import CriticalValues, Method, RobustInference
-from jaxgmm.models.sensitivity import Sensitivity
-from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
+from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
+from jaxgmm.results.diagnostics import Diagnostics
+from jaxgmm.results.failures import as_status
+from jaxgmm.results.fit import Fit
+from jaxgmm.results.focused import Focused
+from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.relevance import Relevance
+from jaxgmm.results.selection import Selection
+from jaxgmm.results.sensitivity import Sensitivity
 
 _GMM = ("one-step", "two-step", "iterated")
 _Request = tuple[Any, dict[str, Any]]  # a job's traced and static arguments
@@ -84,12 +101,12 @@ class IV:
     ) -> None:
         check_option("dtype", dtype, get_args(Precision))
         bandwidth = options.hac_bandwidth(cov, clusters, lags, bandwidth, kernel)
-        inputs.check_indexes(
+        check_indexes(
             y=y, x=x, z=z, controls=controls, clusters=clusters, weights=weights, absorb=absorb
         )
-        ys = inputs.outcome(y)
-        xs, zs = inputs.columns("x", x, ys), inputs.columns("z", z, ys)
-        cs = None if controls is None else inputs.columns("controls", controls, ys)
+        ys = outcome_column(y)
+        xs, zs = named_columns("x", x, ys), named_columns("z", z, ys)
+        cs = None if controls is None else named_columns("controls", controls, ys)
         if not xs.names or len(zs.names) < len(xs.names):
             raise InputError(
                 f"The model is not identified: it has {len(xs.names)} endogenous regressors and "
@@ -97,21 +114,21 @@ class IV:
                 "instruments."
             )
         if weights is not None:
-            weights = inputs.per_row("weights", inputs.as_floats("weights", weights), ys)
-        codes, groups = (None, None) if clusters is None else inputs.cluster_codes(clusters, ys)
+            weights = per_row("weights", as_floats("weights", weights), ys)
+        codes, groups = (None, None) if clusters is None else cluster_codes(clusters, ys)
         arrays = {"y": ys.values[..., 0], "x": xs.values, "z": zs.values}
         data: Any = {**arrays, "controls": None if cs is None else cs.values, "weights": weights}
         rank = ys.values.ndim - 2
-        batch = inputs.batch_shape(rank, clusters=codes, **data)
+        batch = batch_shape(rank, clusters=codes, **data)
         if not batch:
             ws = None if weights is None else Columns(weights[:, None], ("weights",))
             for block in filter(None, (ys, xs, zs, cs, ws)):
-                inputs.check_finite(
-                    block, y.index if isinstance(y, pd.Series | pd.DataFrame) else None
-                )
+                check_finite(block, y.index if isinstance(y, pd.Series | pd.DataFrame) else None)
         absorbed = nested = 0
         if absorb is not None:
-            from jaxgmm.models.absorb import FixedEffects  # sparse matrices are slow to import
+            from jaxgmm.inputs.fixed_effects import (
+                FixedEffects,  # sparse matrices are slow to import
+            )
 
             effects = FixedEffects(absorb, ys.values.shape[-2], weights)
             blocks = {"x": xs, "z": zs, "controls": cs}
@@ -151,7 +168,7 @@ class IV:
         be column names, and other settings are those of `IV`. Rows with missing values are dropped,
         with a warning. The formula is evaluated as Python, so run only formulas that you trust.
         """
-        from jaxgmm.models.formula import formula_inputs  # formulaic is slow to import
+        from jaxgmm.inputs.formula import formula_inputs  # formulaic is slow to import
 
         if "intercept" in settings:
             raise InputError("The formula sets the intercept: write `0 +` to leave it out.")
@@ -194,7 +211,7 @@ class IV:
         self, estimator: str, kappa: Any, alpha: Any, weight_matrix: Any, max_steps: int
     ) -> _Request:
         check_option("estimator", estimator, get_args(LinearEstimator))
-        inputs.check_count("max_steps", max_steps, 1)
+        check_count("max_steps", max_steps, 1)
         if alpha is not None and estimator != "fuller":
             raise InputError('`alpha` applies only to the estimator "fuller".')
         if weight_matrix is not None and estimator not in _GMM:
@@ -270,13 +287,13 @@ class IV:
         level: float,
     ) -> _Request:
         check_option("criterion", criterion, get_args(SelectionCriterion))
-        inputs.check_level(level)
+        check_level(level)
         check_option("penalty", penalty, get_args(Penalty))
         valid = [name for name in get_args(LinearEstimator) if name not in ("ols", "k-class")]
         check_option("estimator", estimator, valid)
         runner = self._runner
         top = (1 if runner.batch else 5) if top is None else top
-        inputs.check_count("top", top, 1)
+        check_count("top", top, 1)
         family = options.subset_family(candidates, keep, runner.z_names)
         check_search_size(family, criterion == "ccic" or runner.cov.kind == "homoskedastic")
         static = {
@@ -328,7 +345,7 @@ class IV:
         controls: one number, or one for each as they were named. Biases that a J test of
         size 1 - level rejects are left out. The other arguments are those of `fmsc`.
         """
-        inputs.check_level(level)
+        check_level(level)
         return self._focus_request(suspect, target, candidates).sensitivity(bound, level)
 
     def _focus_request(self, suspect: Any, target: Any, candidates: Any) -> FocusRequest:
@@ -347,7 +364,7 @@ class IV:
 
         `suspect` names instruments, or gives their positions, for the C test.
         """
-        return diagnose(self._runner, inputs.positions("instrument", suspect, self._runner.z_names))
+        return diagnose(self._runner, positions("instrument", suspect, self._runner.z_names))
 
     def test(
         self,
@@ -387,8 +404,8 @@ class IV:
         `target` is a name or a position, and may be left out with one endogenous regressor.
         """
         self._check_method(method, estimator, critical_values)
-        inputs.check_level(level)
-        inputs.check_one_target(self._targets(target, self._names), self._names)
+        check_level(level)
+        check_one_target(self._targets(target, self._names), self._names)
         if method != "wald":
             return self._robust(method, target, critical_values).confidence_set(level)
         fit = self.fit(estimator)
@@ -404,7 +421,7 @@ class IV:
     ) -> ConfidenceRegion:
         """The joint region of the coefficients in `target`, and its projections."""
         check_option("method", method, ("ar", "s", "wald"))
-        inputs.check_level(level)
+        check_level(level)
         if method == "wald":
             fit = self.fit()
             return wald.region(fit, level, self._targets(target, fit.names))
@@ -456,7 +473,7 @@ class IV:
         )
 
     def _targets(self, target: Labels | None, names: tuple[str, ...]) -> tuple[int, ...]:
-        return inputs.targets(target, names, len(self._runner.x_names))
+        return target_positions(target, names, len(self._runner.x_names))
 
     def _order(self, before: int) -> list[int]:
         """Where the kernels hold `before` other columns, then the controls, then the intercept."""

@@ -10,17 +10,17 @@ import numpy as np
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import InputError
+from jaxgmm.inputs.arrays import as_floats
+from jaxgmm.inputs.suspects import Suspects, as_blocks, read_target, risk_weight, suspects
 from jaxgmm.kernels.core.status import blank
 from jaxgmm.kernels.estimators.linear_fit import small_sample_scale
 from jaxgmm.kernels.focused.linear_focus import moment_scales
-from jaxgmm.models import inputs
-from jaxgmm.models.focused import Focused
 from jaxgmm.models.linear_runner import LinearRunner
 from jaxgmm.models.procedure import Procedure, outputs
-from jaxgmm.models.recipe import Recipe, outcome
-from jaxgmm.models.reporting import as_status
-from jaxgmm.models.sensitivity import Sensitivity
-from jaxgmm.models.suspects import Suspects, as_blocks, read_target, risk_weight, suspects
+from jaxgmm.results.failures import as_status
+from jaxgmm.results.focused import Focused
+from jaxgmm.results.rule_spec import RuleSpec, outcome
+from jaxgmm.results.sensitivity import Sensitivity
 
 
 class _Found(NamedTuple):
@@ -41,10 +41,10 @@ class _Reordered:
 
 
 def _fmsc_job(
-    sample: k.Sample, cov: k.Covariance, extra: Any, *, recipe: Recipe, **static: Any
+    sample: k.Sample, cov: k.Covariance, extra: Any, *, spec: RuleSpec, **static: Any
 ) -> _Found:
     focus = k.linear_focus(sample, cov=cov, **extra, **static)
-    found = outcome(focus, recipe)
+    found = outcome(focus, spec)
     return _Found(focus, (found, small_sample_scale(sample, cov)), found["status"])
 
 
@@ -105,30 +105,30 @@ class FocusRequest(NamedTuple):
                 )
         return found
 
-    def _fmsc_request(self, positive_part: bool, weight: Any) -> tuple[str, Any, Recipe]:
+    def _fmsc_request(self, positive_part: bool, weight: Any) -> tuple[str, Any, RuleSpec]:
         baseline = self.suspects.check_baseline(len(self.runner.x_names), "instruments")
         extra = {"masks": self.masks}
         if weight is not None:
             matrix = risk_weight(weight, len(self.targets))
             extra["weight"] = matrix.reshape((1,) * len(self.runner.batch) + matrix.shape)
-        return baseline, extra, Recipe(positive_part=bool(positive_part))
+        return baseline, extra, RuleSpec(positive_part=bool(positive_part))
 
     def fmsc(self, positive_part: bool, weight: Any, small_sample: bool) -> Focused:
         """Fit every candidate, and choose by the FMSC."""
-        baseline, extra, recipe = self._fmsc_request(positive_part, weight)
+        baseline, extra, spec = self._fmsc_request(positive_part, weight)
         task = f"compute the FMSC from the baseline ({baseline})"
-        focus, (found, correction), _ = self._run(task, _fmsc_job, extra, recipe=recipe)
+        focus, (found, correction), _ = self._run(task, _fmsc_job, extra, spec=spec)
         return Focused(
-            self.targets, self.suspects, focus, recipe, found, correction if small_sample else None
+            self.targets, self.suspects, focus, spec, found, correction if small_sample else None
         )
 
     def procedure(self, positive_part: bool, weight: Any) -> Procedure:
         """The same choice, for the bootstrap."""
-        _, extra, recipe = self._fmsc_request(positive_part, weight)
+        _, extra, spec = self._fmsc_request(positive_part, weight)
 
         def apply(sample: k.Sample, cov: k.Covariance) -> Any:
             traced = jax.tree.map(jnp.asarray, extra)
-            found = _fmsc_job(sample, cov, traced, recipe=recipe, **self.static).parts[0]
+            found = _fmsc_job(sample, cov, traced, spec=spec, **self.static).parts[0]
             return outputs(
                 found["status"], found["estimate"], traced["masks"][found["weights"].argmax()]
             )
@@ -138,7 +138,7 @@ class FocusRequest(NamedTuple):
     def sensitivity(self, bound: Any, level: float) -> Sensitivity:
         """The range of each candidate's AMSE."""
         rank, count = len(self.runner.batch), len(self.suspects.suspect)
-        bounds = inputs.as_floats("bound", bound)
+        bounds = as_floats("bound", bound)
         if bounds.shape not in ((), (count,)) or not ((bounds >= 0) & (bounds <= 1)).all():
             raise InputError(f"`bound` must be a correlation from 0 to 1, or {count} of them.")
         bounds = np.broadcast_to(bounds, (1,) * rank + (count,))

@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxgmm.engine.batches import overwrite, run_batch
 from jaxgmm.engine.chunks import Precision
-from jaxgmm.errors import InputError
+from jaxgmm.errors import InputError, warn
 from jaxgmm.kernels.core.covariance import Covariance
 from jaxgmm.kernels.core.sample import Data, Sample, prepare
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
 from jaxgmm.models.procedure import Procedure
-from jaxgmm.models.reporting import report, warn
+from jaxgmm.results.failures import report
 
 # Cross-products of a member less well conditioned could keep fewer than ten digits, or three.
 _LEAST_CONDITIONING = {"float64": 1e-4, "float32": 1e-2}

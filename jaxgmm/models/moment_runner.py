@@ -12,13 +12,13 @@ import numpy as np
 from jaxgmm import kernels as k
 from jaxgmm.engine.batches import overwrite, run_batch
 from jaxgmm.errors import InputError
+from jaxgmm.inputs.instrument_moments import InstrumentMoments
+from jaxgmm.inputs.moment_data import widened
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.estimators.gmm_fit import pilot
 from jaxgmm.kernels.estimators.objectives import Moments
-from jaxgmm.models.instrumented import InstrumentMoments
-from jaxgmm.models.moment_inputs import widened
 from jaxgmm.models.procedure import Procedure
-from jaxgmm.models.reporting import report
+from jaxgmm.results.failures import report
 
 _QUICK_STEPS = 25
 _UNFINISHED = (Status.NOT_CONVERGED, Status.DIVERGED, Status.UNIDENTIFIED, Status.NO_WEIGHTS)

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import special
 
 from jaxgmm.engine.batches import run_batch
+from jaxgmm.inputs.arrays import hypothesis
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.core.wald import Estimate, wald_test
-from jaxgmm.models.inputs import hypothesis
-from jaxgmm.models.reporting import as_status, report
-from jaxgmm.models.results import Fit, Test
-from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
+from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
+from jaxgmm.results.failures import as_status, report
+from jaxgmm.results.fit import Fit
+from jaxgmm.results.hypothesis_test import Test
 
 
 def test_coefficients(fit: Fit, value: Any, targets: tuple[int, ...]) -> Test:

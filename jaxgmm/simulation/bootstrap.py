@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm import kernels as k
-from jaxgmm import plots
-from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.engine.batches import run_batch
 from jaxgmm.errors import InputError, check_option
+from jaxgmm.inputs.options import check_level
 from jaxgmm.kernels.inference.resampling import draw_groups, wild_draw
 from jaxgmm.models.gmm import GMM
-from jaxgmm.models.inputs import check_level
 from jaxgmm.models.iv import IV
 from jaxgmm.models.procedure import Procedure
+from jaxgmm.results import plots
+from jaxgmm.results.display import Result, Summary, summarise
 from jaxgmm.simulation.result import SweepResult
 from jaxgmm.simulation.sweep import sweep
 

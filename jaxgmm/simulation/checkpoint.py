@@ -13,8 +13,7 @@ from typing import IO, Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from jaxgmm.errors import CheckpointError, InputError
-from jaxgmm.models.reporting import warn
+from jaxgmm.errors import CheckpointError, InputError, warn
 from jaxgmm.simulation.grid import Point
 from jaxgmm.simulation.job import Streams
 from jaxgmm.simulation.parts import Part

@@ -17,7 +17,7 @@ from jaxgmm.engine.captured import captured
 from jaxgmm.engine.chunks import Plan, Precision, compile_plan
 from jaxgmm.engine.compilation import digest
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.models.inputs import check_count
+from jaxgmm.inputs.options import check_count
 from jaxgmm.simulation.grid import Point, variant
 from jaxgmm.simulation.parts import Part
 

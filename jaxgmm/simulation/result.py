@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm import plots
-from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.errors import CheckpointError, InputError, check_option
+from jaxgmm.results import plots
+from jaxgmm.results.display import Result, Summary, summarise
 from jaxgmm.simulation.checkpoint import Checkpoint
 from jaxgmm.simulation.grid import Point
 from jaxgmm.simulation.job import Streams, replay_with

@@ -13,11 +13,10 @@ from tqdm.auto import tqdm
 
 from jaxgmm.engine.chunks import Precision
 from jaxgmm.engine.threads import in_order, threads
-from jaxgmm.errors import InputError
-from jaxgmm.models.inputs import check_count
-from jaxgmm.models.reporting import warn
+from jaxgmm.errors import InputError, warn
+from jaxgmm.inputs.options import check_count
 from jaxgmm.simulation.checkpoint import Checkpoint
-from jaxgmm.simulation.cluster import submitter
+from jaxgmm.simulation.dask_tasks import submitter
 from jaxgmm.simulation.grid import points_of, variant
 from jaxgmm.simulation.job import MAX_REPLICATIONS, Job, Streams
 from jaxgmm.simulation.result import SweepResult

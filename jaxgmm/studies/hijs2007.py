@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmm import kernels as k
-from jaxgmm.simulation.designs import LinearIV
+from jaxgmm.simulation.designs.linear_iv import LinearIV
 from jaxgmm.simulation.result import SweepResult
 from jaxgmm.studies.comparison import Cell, by_point, cell, compare
 from jaxgmm.studies.request import Outputs, Request

@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 
 from jaxgmm import kernels as k
-from jaxgmm.simulation.designs import LinearIV
+from jaxgmm.simulation.designs.linear_iv import LinearIV
 from jaxgmm.studies.comparison import Cell, Rows, by_point, cell, compare
 from jaxgmm.studies.request import Outputs, Request
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxgmm as jg
-from jaxgmm.cli.files import read
+from jaxgmm.inputs.files import read
 
 TABLE = pd.DataFrame({"wage": [1234.5, -0.25, np.nan, 7.125], "año": [1.0, 2.0, 3.0, 4.0]})
 TEXT = "wage,año\n1234.5,1\n-0.25,2\n,3\n7.125,4\n"

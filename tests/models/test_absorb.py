@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
-from jaxgmm.models.absorb import FixedEffects
+from jaxgmm.inputs.fixed_effects import FixedEffects
 
 RNG = np.random.default_rng(0)
 FIRM, YEAR = np.arange(80) // 5, RNG.integers(0, 4, 80)

@@ -6,7 +6,8 @@ from scipy import stats
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
-from jaxgmm.simulation.designs import LinearIV, chi_squared
+from jaxgmm.simulation.designs.linear_iv import LinearIV
+from jaxgmm.simulation.designs.random_draws import chi_squared
 
 pytestmark = pytest.mark.usefixtures("float64")
 

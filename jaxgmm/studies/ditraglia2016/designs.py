@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgmm.simulation.designs import LinearIV
+from jaxgmm.simulation.designs.linear_iv import LinearIV
 
 BETA = 0.5
 

@@ -1,4 +1,4 @@
-"""Data-generating processes for experiments."""
+"""The linear instrumental-variable design."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, get_args
@@ -14,40 +14,9 @@ from jaxgmm.kernels.core.sample import Data
 from jaxgmm.kernels.core.status import Status, require
 from jaxgmm.kernels.numerics.linalg import cholesky
 from jaxgmm.kernels.numerics.products import mm
-
-__all__ = ["Euler", "LinearIV"]
+from jaxgmm.simulation.designs.random_draws import autoregression, chi_squared
 
 Errors = Literal["normal", "t", "skewed"]
-_MAX_REJECTIONS = 100  # each has a probability below 0.05
-
-
-def chi_squared(key: Array, df: np.ndarray) -> Array:
-    """Chi-squared draws by the method of Marsaglia and Tsang; `jax.random`'s is slow on the CPU."""
-    small = df < 2  # these are drawn with two more degrees of freedom, then shrunk
-    d = df / 2 + small - 1 / 3
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, draws = state
-        u = jax.random.uniform(jax.random.fold_in(key, count), (3 if small.any() else 2, df.size))
-        x = np.sqrt(2) * jax.lax.erf_inv(2 * u[0] - 1)
-        v = (1 + x / np.sqrt(9 * d)) ** 3
-        accept = (v > 0) & (jnp.log(u[1]) < x**2 / 2 + d - d * v + d * jnp.log(v))
-        new = 2 * d * v * (jnp.where(small, u[-1] ** (2 / df), 1) if small.any() else 1)
-        return count + 1, jnp.where(jnp.isnan(draws) & accept, new, draws)
-
-    def unfinished(state: tuple[Array, Array]) -> Array:
-        return jnp.isnan(state[1]).any() & (state[0] < _MAX_REJECTIONS)
-
-    return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full(df.size, jnp.nan)))[1]
-
-
-def _autoregression(shocks: Array, a: Any) -> Array:
-    """A stationary AR(1) of unit variance along the first axis, driven by `shocks`."""
-
-    def step(last: Array, new: Array) -> tuple[Array, Array]:
-        return a * last + jnp.sqrt(1 - a**2) * new, last
-
-    return jax.lax.scan(step, shocks[0], jnp.roll(shocks, -1, axis=0))[1]
 
 
 def _root(covariance: Array) -> Array:
@@ -141,7 +110,7 @@ class LinearIV:
             squares = jax.random.chisquare(second, df, shocks[:, q:].shape)
             shocks = shocks.at[:, q:].set((squares - df) / jnp.sqrt(2 * df))
         if (a := self.autocorrelation) is not None:
-            shocks = _autoregression(shocks, a)
+            shocks = autoregression(shocks, a)
         if (h := self.heteroskedasticity) is not None:
             shocks = shocks.at[:, q:].multiply(jnp.sqrt(1 - h + h * shocks[:, :1] ** 2))
         rows = shocks @ loading
@@ -168,52 +137,3 @@ class LinearIV:
         status = require(jnp.isfinite(s[-1, -1]), Status.NON_FINITE)
         n, controls = jnp.asarray(self.n, float), jnp.asarray(k, float)
         return Gram(s[:q, :q], s[:q, q:], s[q:, q:], n, controls, status)
-
-
-@dataclass(frozen=True, eq=False)
-class Euler:
-    """The consumption Euler equation E[discount growth^-risk_aversion returns | past] = 1.
-
-    Log growth is a stationary Gaussian AR(1). The log return is -ln(discount) + risk_aversion
-    ln(growth) plus a shock whose exponential has mean 1, so the equation holds exactly. Risk
-    aversion is identified by what predicts growth, and so not at all without persistence. Real
-    numbers may be traced.
-
-    Attributes:
-        n: rows.
-        persistence, mean_growth, growth_sd: of log growth.
-        shock_sd: of the return's own shock, and `correlation` its correlation with growth's.
-    """
-
-    n: int
-    discount: Any = 0.97
-    risk_aversion: Any = 2.0
-    persistence: Any = 0.6
-    _: KW_ONLY
-    mean_growth: Any = 0.02
-    growth_sd: Any = 0.03
-    shock_sd: Any = 0.05
-    correlation: Any = -0.3
-
-    def rows(self, key: Array) -> dict[str, Array]:
-        """Gross `growth` and `returns`, and four `instruments`: 1, and standardised lags.
-
-        Those are two lags of log growth and one of the return's shock.
-        """
-        first, second = jax.random.normal(key, (2, self.n + 2))
-        state = _autoregression(first, self.persistence)
-        shock = self.correlation * first + jnp.sqrt(1 - self.correlation**2) * second
-        growth = self.mean_growth + self.growth_sd * state[2:]
-        excess = self.risk_aversion * growth + self.shock_sd * (shock[2:] - self.shock_sd / 2)
-        instruments = jnp.column_stack([jnp.ones(self.n), state[1:-1], state[:-2], shock[1:-1]])
-        return {
-            "growth": jnp.exp(growth),
-            "returns": jnp.exp(excess) / self.discount,
-            "instruments": instruments,
-        }
-
-    @staticmethod
-    def moments(theta: Array, data: dict[str, Array]) -> Array:
-        """The (n, 4) moments at theta = (discount, risk aversion)."""
-        error = theta[0] * jnp.exp(-theta[1] * jnp.log(data["growth"])) * data["returns"] - 1
-        return data["instruments"] * error[:, None]

@@ -9,10 +9,9 @@ import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
-from jaxgmm.errors import InputError, check_option
-from jaxgmm.models.inputs import as_frame, is_frame
-from jaxgmm.models.reporting import warn
-from jaxgmm.models.text_columns import check_numbers, check_text, numbers_in
+from jaxgmm.errors import InputError, check_option, warn
+from jaxgmm.inputs.arrays import as_frame, is_frame
+from jaxgmm.inputs.text_columns import check_numbers, check_text, numbers_in
 
 _SHAPE = "Write the formula as 'y ~ controls + [endogenous ~ instruments]'"
 

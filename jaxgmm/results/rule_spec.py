@@ -9,8 +9,8 @@ from jaxgmm import kernels as k
 _TITLES = {"downward-j": "the downward J test", "hausman": "a Hausman pretest", "fmsc": "the FMSC"}
 
 
-class Recipe(NamedTuple):
-    """How to build a `Rule`. It is static, so equal recipes share a compilation."""
+class RuleSpec(NamedTuple):
+    """How to build a `Rule`. It is static, so equal specs share a compilation."""
 
     criterion: str = "fmsc"
     positive_part: bool = False
@@ -44,9 +44,9 @@ class Recipe(NamedTuple):
         return f"{'Selection by' if self.weights is None else 'An average weighted by'} {name}"
 
 
-def outcome(focus: k.Focus, recipe: Recipe) -> dict[str, Any]:
+def outcome(focus: k.Focus, spec: RuleSpec) -> dict[str, Any]:
     """What a rule makes of one data set."""
-    rule, good = recipe.rule(focus), focus.status == 0
+    rule, good = spec.rule(focus), focus.status == 0
     usable = good & (focus.variance < jnp.inf)
     return {
         "values": rule.values,

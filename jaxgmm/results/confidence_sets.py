@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm import plots
-from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.errors import InputError
-from jaxgmm.models.frames import failure_notes, frame
-from jaxgmm.models.inputs import as_floats, positions
-from jaxgmm.models.reporting import as_status
+from jaxgmm.inputs.arrays import as_floats
+from jaxgmm.inputs.names import positions
+from jaxgmm.results import plots
+from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.failures import as_status
+from jaxgmm.results.frames import failure_notes, frame
 
 _CURVE_POINTS = 401
 _REGION_POINTS = 151

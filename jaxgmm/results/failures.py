@@ -1,21 +1,11 @@
 """From statuses to errors for one data set, and to one warning for a batch."""
 
-import inspect
-import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxgmm.errors import EstimationError, JaxgmmWarning
+from jaxgmm.errors import EstimationError, warn
 from jaxgmm.kernels.core.status import Status
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the nearest caller outside the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxgmm."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxgmmWarning, stacklevel=level)
 
 
 def as_status(codes: np.ndarray) -> Any:

@@ -13,9 +13,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxgmm.cli.cells import Row, clean, to_frame
-from jaxgmm.errors import InputError, check_option
-from jaxgmm.models.reporting import warn
+from jaxgmm.errors import InputError, check_option, warn
+from jaxgmm.inputs.cells import Row, clean, to_frame
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.display import Result, Summary, summarise
-from jaxgmm.models.frames import failure_notes, frame
+from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.frames import failure_notes, frame
 
 
 @dataclass(frozen=True, repr=False, eq=False)

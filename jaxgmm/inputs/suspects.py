@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.errors import InputError
-from jaxgmm.models.inputs import as_floats, function_names, positions
+from jaxgmm.inputs.arrays import as_floats
+from jaxgmm.inputs.names import function_names, positions
 
 _MAX_BLOCKS = 12
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxgmm.display import Summary, number, summarise
 from jaxgmm.errors import InputError
-from jaxgmm.models.inputs import Labels, positions
-from jaxgmm.models.results import Fit
+from jaxgmm.inputs.names import Labels, positions
+from jaxgmm.results.display import Summary, number, summarise
+from jaxgmm.results.fit import Fit
 
 
 def table(

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import check_option
+from jaxgmm.inputs.arrays import hypothesis
 from jaxgmm.kernels.core.status import first_failure
 from jaxgmm.kernels.inference.anderson_rubin import f_denominator
 from jaxgmm.kernels.inference.null_hypothesis import Evidence, usable
-from jaxgmm.models.inputs import hypothesis
 from jaxgmm.models.linear_runner import LinearRunner
-from jaxgmm.models.reporting import as_status
-from jaxgmm.models.results import Test
-from jaxgmm.models.sets import ConfidenceRegion, ConfidenceSet
+from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
+from jaxgmm.results.failures import as_status
+from jaxgmm.results.hypothesis_test import Test
 
 Method = Literal["wald", "ar", "s", "k", "clr", "wang-zivot", "bonferroni"]
 CriticalValues = Literal["f", "chi2"]

@@ -1,4 +1,4 @@
-"""What `jaxgmm fit` and `jaxgmm select` share: the model from a file, and printing."""
+"""Print results as tables, LaTeX or JSON."""
 
 import argparse
 import json
@@ -7,29 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.cli.files import read
-from jaxgmm.display import Result
-from jaxgmm.models.formula import categorical_terms, formula_inputs
-from jaxgmm.models.iv import IV
-from jaxgmm.models.results import Fit, Test
-
-
-def names(text: str | None) -> list[str]:
-    """The names in a list with commas."""
-    return [name.strip() for name in (text or "").split(",") if name.strip()]
-
-
-def model_from(arguments: argparse.Namespace) -> IV:
-    """The model that the arguments describe."""
-    a = arguments
-    words = " ".join(filter(None, [a.formula, a.clusters, a.weights, a.absorb]))
-    labels = " ".join(filter(None, [a.clusters, a.absorb, *categorical_terms(a.formula)]))
-    data = read(a.file, words, a.encoding, a.separator, a.decimal, a.sheet, labels)
-    given = formula_inputs(
-        a.formula, data, a.clusters, a.weights, names(a.absorb) or None, strict=True
-    )
-    cov: Any = a.cov or ("cluster" if a.clusters else "homoskedastic" if a.lags is None else "hac")
-    return IV(**given, cov=cov, lags=a.lags, small_sample=a.small_sample)
+from jaxgmm.results.display import Result
+from jaxgmm.results.fit import Fit
+from jaxgmm.results.hypothesis_test import Test
 
 
 def by_name(labels: Any, values: Any) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.models.reporting import failures
+from jaxgmm.results.failures import failures
 
 
 def frame(status: Any, label: str | None, labels: Any, **columns: Any) -> pd.DataFrame:

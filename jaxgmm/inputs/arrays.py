@@ -1,17 +1,11 @@
 """From what a user passes to float64 arrays with aligned batch axes and names."""
 
-import contextlib
-import numbers
-from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxgmm.errors import InputError, check_option
-
-Labels = str | int | Iterable[str | int]
+from jaxgmm.errors import InputError
 
 
 class Columns(NamedTuple):
@@ -75,7 +69,7 @@ def is_frame(value: Any) -> bool:
     return hasattr(type(value), "columns")
 
 
-def outcome(y: Any) -> Columns:
+def outcome_column(y: Any) -> Columns:
     """The dependent variable, (..., n), as one column."""
     if is_frame(y) and len(y.columns) == 1:
         y = as_frame(y).iloc[:, 0]
@@ -87,7 +81,7 @@ def outcome(y: Any) -> Columns:
     return Columns(values[..., None], _names("y", y, 1))
 
 
-def columns(role: str, value: Any, y: Columns) -> Columns:
+def named_columns(role: str, value: Any, y: Columns) -> Columns:
     """One column, of y's shape, or several, with one more axis."""
     shape = y.values.shape[:-1]
     given = as_numbers(role, value)
@@ -153,75 +147,6 @@ def check_finite(block: Columns, index: Any = None) -> None:
         )
 
 
-def positions(role: str, labels: Labels, names: Sequence[str]) -> tuple[int, ...]:
-    """Names or positions, one or several, as positions."""
-    found = []
-    for label in (
-        labels if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
-    ):
-        if isinstance(label, numbers.Integral) and not isinstance(label, bool):
-            if not -len(names) <= int(label) < len(names):
-                raise InputError(f"There is no {role} at position {label}: there are {len(names)}.")
-            found.append(int(label) % len(names))
-        else:
-            check_option(role, label, names)
-            found.append(list(names).index(str(label)))
-    return tuple(found)
-
-
-def named(role: str, names: Any, stem: str, count: int) -> tuple[str, ...]:
-    """`count` distinct names, by default the stem with a number."""
-    if names is None:
-        return tuple(f"{stem}{j + 1}" for j in range(count))
-    found = tuple(map(str, [names] if isinstance(names, str) else names))
-    if len(set(found)) != count or len(found) != count:
-        raise InputError(f"`{role}` must hold {count} distinct names, not {list(found)}.")
-    return found
-
-
-def check_indexing(function: Callable[..., Any], count: int, *rest: Any) -> None:
-    """Raise `IndexError` if `function` indexes past `count` parameters, which JAX lets pass."""
-    with (
-        jax.enable_x64(),
-        np.errstate(all="ignore"),
-        contextlib.suppress(AttributeError, TypeError),
-    ):
-        jax.eval_shape(lambda *others: function(np.ones(count), *others), *rest)
-
-
-def function_names(function: Callable[[Any], Any], count: int) -> tuple[str, ...]:
-    """A name for each output of a function of `count` parameters, after a check that it is one."""
-    try:
-        with jax.enable_x64():
-            size = jax.eval_shape(lambda at: jax.numpy.asarray(function(at)), np.zeros(count)).size
-        check_indexing(function, count)
-    except (TypeError, IndexError) as error:
-        raise InputError(
-            f"The target must be a function from the {count} parameters to a number or an array, "
-            f"written with jax.numpy: {str(error).splitlines()[0]}"
-        ) from None
-    stem = getattr(function, "__name__", "<")
-    stem = "target" if stem.startswith("<") else stem
-    return (stem,) if size == 1 else tuple(f"{stem}[{j}]" for j in range(size))
-
-
-def targets(target: Labels | None, names: Sequence[str], default: int) -> tuple[int, ...]:
-    """The positions of the coefficients under test: the first `default` unless named."""
-    found = positions("coefficient", range(default) if target is None else target, names)
-    if not found or len(set(found)) < len(found):
-        raise InputError("`target` must name at least one coefficient, and each only once.")
-    return found
-
-
-def check_one_target(found: tuple[int, ...], names: Sequence[str]) -> None:
-    """Refuse a confidence set for several coefficients."""
-    if len(found) != 1:
-        raise InputError(
-            f"Name one coefficient with `target`: {', '.join(names)}. "
-            "For several at once, use `confidence_region`."
-        )
-
-
 def hypothesis(value: Any, batch: tuple[int, ...], count: int, name: str = "value") -> np.ndarray:
     """The hypothesised values of `count` coefficients, with leading axes that fit the batch."""
     given = as_floats(name, value)
@@ -235,15 +160,3 @@ def hypothesis(value: Any, batch: tuple[int, ...], count: int, name: str = "valu
         ) from None
     null = null.reshape((1,) * (len(batch) + 1 - null.ndim) + null.shape)
     return np.broadcast_to(null, (*null.shape[:-1], count))
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    """Refuse anything but an integer of at least `least`."""
-    if not isinstance(value, numbers.Integral) or value < least:
-        raise InputError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
-
-
-def check_level(level: Any, name: str = "level") -> None:
-    """Refuse a confidence level outside (0, 1)."""
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"`{name}` must lie between 0 and 1, such as 0.95, not {level!r}.")

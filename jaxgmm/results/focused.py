@@ -11,16 +11,16 @@ import pandas as pd
 from scipy import special
 
 from jaxgmm import kernels as k
-from jaxgmm import plots
-from jaxgmm.display import Result, Summary, summarise
 from jaxgmm.engine.batches import run_batch
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.models import inputs
-from jaxgmm.models.frames import failure_notes, frame
-from jaxgmm.models.options import check_number
-from jaxgmm.models.recipe import Recipe, outcome
-from jaxgmm.models.reporting import as_status, report
-from jaxgmm.models.suspects import Suspects
+from jaxgmm.inputs.arrays import hypothesis
+from jaxgmm.inputs.options import check_count, check_level, check_number
+from jaxgmm.inputs.suspects import Suspects
+from jaxgmm.results import plots
+from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.failures import as_status, report
+from jaxgmm.results.frames import failure_notes, frame
+from jaxgmm.results.rule_spec import RuleSpec, outcome
 
 FocusCriterion = Literal["fmsc", "aic", "hq", "bic", "downward-j", "hausman"]
 IntervalKind = Literal["naive", "known-tau", "one-step", "two-step"]
@@ -31,9 +31,9 @@ def _normals(seed: Any, *, shape: tuple[int, int]) -> Any:
 
 
 def _interval(
-    focus: k.Focus, normals: Any, given: Any, *, recipe: Recipe, kind: str, **options: Any
+    focus: k.Focus, normals: Any, given: Any, *, spec: RuleSpec, kind: str, **options: Any
 ) -> k.Bounds:
-    rule, key = recipe.rule(focus), jax.random.key(0)  # the normals take the key's place
+    rule, key = spec.rule(focus), jax.random.key(0)  # the normals take the key's place
 
     def one(target: Any) -> k.Bounds:
         if kind == "naive":
@@ -98,7 +98,7 @@ class Focused(Result):
     targets: tuple[str, ...]
     _suspects: Suspects
     _focus: Any
-    _recipe: Recipe
+    _spec: RuleSpec
     _outcome: dict[str, Any]
     _correction: Any = None  # under `small_sample`, the variance's factor and the df of t
 
@@ -168,12 +168,12 @@ class Focused(Result):
         """(..., m) each candidate's estimate."""
         return self._per_target(self._outcome["estimates"])
 
-    def _under(self, recipe: Recipe) -> "Focused":
-        if "hausman" in recipe or "min-amse" in recipe:
+    def _under(self, spec: RuleSpec) -> "Focused":
+        if "hausman" in spec or "min-amse" in spec:
             self._suspects.check_valid_and_full()
-        found = run_batch(outcome, (self._focus,), np.shape(self.status), recipe=recipe)
+        found = run_batch(outcome, (self._focus,), np.shape(self.status), spec=spec)
         report(np.where(self._focus.status == 0, found["status"], 0), "weigh the candidates")
-        return replace(self, _recipe=recipe, _outcome=found)
+        return replace(self, _spec=spec, _outcome=found)
 
     def select(self, criterion: FocusCriterion, level: float = 0.95) -> "Focused":
         """Choose among the same candidates by another criterion.
@@ -182,8 +182,8 @@ class Focused(Result):
         1 - level; the latter takes all the suspect moments or none.
         """
         check_option("criterion", criterion, get_args(FocusCriterion))
-        inputs.check_level(level)
-        return self._under(Recipe(criterion, self._recipe.positive_part, float(level)))
+        check_level(level)
+        return self._under(RuleSpec(criterion, self._spec.positive_part, float(level)))
 
     def average(self, weights: Any = "exponential", kappa: float = 1.0) -> "Focused":
         """Average the candidates.
@@ -196,7 +196,7 @@ class Focused(Result):
         if not callable(weights):
             check_option("weights", weights, ("exponential", "min-amse"))
         return self._under(
-            self._recipe._replace(weights=weights, kappa=check_number("kappa", kappa, 0))
+            self._spec._replace(weights=weights, kappa=check_number("kappa", kappa, 0))
         )
 
     def interval(
@@ -221,10 +221,10 @@ class Focused(Result):
             split: for "two-step", the share of 1 - level that goes to the region for tau.
         """
         check_option("kind", kind, get_args(IntervalKind))
-        inputs.check_level(level)
-        inputs.check_level(split, "split")
-        inputs.check_count("draws", draws, 1)
-        inputs.check_count("seed", seed, 0)
+        check_level(level)
+        check_level(split, "split")
+        check_count("draws", draws, 1)
+        check_count("seed", seed, 0)
         if (tau is None) == (kind == "known-tau"):
             raise InputError('`tau` goes with the kind "known-tau", which needs it.')
         batch, given = np.shape(self.status), None
@@ -239,7 +239,7 @@ class Focused(Result):
         elif kind == "two-step":
             options["split"] = float(split)
         elif kind == "known-tau":
-            given = inputs.hypothesis(tau, batch, self.tau.shape[-1], "tau")
+            given = hypothesis(tau, batch, self.tau.shape[-1], "tau")
             if not np.isfinite(given).all():
                 raise InputError("`tau` must be finite.")
         normals = None
@@ -251,7 +251,7 @@ class Focused(Result):
             normals = run_batch(_normals, (seeds,), seeds.shape, shape=shape)
         arguments = (self._focus, normals, given)
         *ends, status = run_batch(
-            _interval, arguments, batch, recipe=self._recipe, kind=kind, **options
+            _interval, arguments, batch, spec=self._spec, kind=kind, **options
         )
         lower, upper, lower_se, upper_se = (part[()] for part in ends)
         return Interval(
@@ -278,13 +278,13 @@ class Focused(Result):
         )
 
     def summary(self) -> Summary:
-        title = f"{self._recipe.title}, for {', '.join(self.targets)}"
+        title = f"{self._spec.title}, for {', '.join(self.targets)}"
         if np.ndim(self.status):
             table = pd.DataFrame(self.weights[self.status == 0], columns=list(self.labels)).mean()
             title = f"{title}, over {self.status.size} data sets"
             return summarise(title, table.to_frame("mean weight"), failure_notes(self.status))
         estimate = ", ".join(f"{value:.4g}" for value in self._outcome["estimate"])
-        source = f" ({self.labels[self.weights.argmax()]})" if self._recipe.weights is None else ""
+        source = f" ({self.labels[self.weights.argmax()]})" if self._spec.weights is None else ""
         notes = [
             f"Estimate: {estimate}{source}",
             'For an honest interval, use interval("two-step").',

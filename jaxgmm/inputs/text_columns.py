@@ -6,8 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxgmm.errors import InputError
-from jaxgmm.models.reporting import warn
+from jaxgmm.errors import InputError, warn
 
 _CURRENCY = "[$\u20ac\u00a3\u00a5]"
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")

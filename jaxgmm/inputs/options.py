@@ -1,4 +1,4 @@
-"""Checks of the options that choose a covariance, an estimator and a family of subsets."""
+"""Checks of options: numbers, a covariance, a weight matrix and a family of subsets."""
 
 import numbers
 from collections.abc import Mapping
@@ -7,9 +7,13 @@ from typing import Any, get_args
 import numpy as np
 
 from jaxgmm.errors import InputError, check_option
+from jaxgmm.inputs.arrays import (
+    as_floats,
+    batch_shape,
+)
+from jaxgmm.inputs.names import Labels, positions
 from jaxgmm.kernels.core.covariance import CovarianceKind
 from jaxgmm.kernels.selection import candidates as families
-from jaxgmm.models.inputs import Labels, as_floats, batch_shape, positions
 
 
 def check_number(name: str, value: Any, least: float = -np.inf) -> float:
@@ -72,3 +76,15 @@ def subset_family(
             f"matrix; this one has shape {masks.shape}."
         )
     return families.listed_subsets(masks.astype(bool).tolist(), kept)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse anything but an integer of at least `least`."""
+    if not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+
+
+def check_level(level: Any, name: str = "level") -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"`{name}` must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -10,16 +10,9 @@ import pandas as pd
 
 from jaxgmm.engine.captured import versions
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.models.inputs import (
-    as_floats,
-    as_frame,
-    as_numbers,
-    check_indexes,
-    check_indexing,
-    is_frame,
-    named,
-)
-from jaxgmm.models.text_columns import numbers_in
+from jaxgmm.inputs.arrays import as_floats, as_frame, as_numbers, check_indexes, is_frame
+from jaxgmm.inputs.names import check_indexing, distinct_names
+from jaxgmm.inputs.text_columns import numbers_in
 
 
 def widened(data: Any) -> Any:
@@ -70,7 +63,7 @@ def parameters(start: Any, names: Any, rank: int) -> tuple[np.ndarray, tuple[str
         raise InputError(
             f"`start` must be finite, with shape (p,) or (*batch, p), not {values.shape}."
         )
-    return values.reshape((1,) * (rank + 1 - values.ndim) + values.shape), named(
+    return values.reshape((1,) * (rank + 1 - values.ndim) + values.shape), distinct_names(
         "names", names, "theta", values.shape[-1]
     )
 

@@ -4,20 +4,17 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxgmm import kernels as k
-from jaxgmm.display import Result, Summary, summarise
-from jaxgmm.kernels.core.status import Status, first_failure
-from jaxgmm.kernels.diagnostics.strength import EffectiveF, Measure
-from jaxgmm.models.frames import across, failure_notes, frame
-from jaxgmm.models.linear_runner import LinearRunner
-from jaxgmm.models.reporting import as_status, warn
-from jaxgmm.models.results import Test
+from jaxgmm.kernels.core.status import Status
+from jaxgmm.kernels.diagnostics.strength import EffectiveF
+from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.frames import across, failure_notes, frame
+from jaxgmm.results.hypothesis_test import Test
 
 _BIASES = (0.05, 0.10, 0.20, 0.30)
 _SIZES = (0.10, 0.15, 0.20, 0.25)
@@ -51,42 +48,6 @@ _NEEDS = {
     "j_test": "the model is exactly identified",
     "c_test": "the other instruments must identify the model, and a suspect one must be in use",
 }
-
-
-class _Found(NamedTuple):
-    parts: dict[str, Any]
-    q: Any
-    status: Any
-
-
-def _job(sample: k.Sample, cov: k.Covariance, _: None, *, suspects: int) -> _Found:
-    on = sample.projection
-    nothing, absent = (
-        jnp.full_like(on.n, jnp.nan),
-        first_failure(on.status, jnp.int32(Status.NOT_APPLICABLE)),
-    )
-    rank, plain = k.kleibergen_paap(sample, cov), cov.kind == "homoskedastic"
-    parts = {
-        "first_stage_f": k.first_stage_f(sample, cov),
-        "partial_r2": Measure(k.partial_r2(on), on.status),
-        "conditional_f": k.conditional_f(sample, cov),
-        "concentration": Measure(k.concentration(on), on.status),
-        "cragg_donald": Measure(k.cragg_donald(on), on.status),
-        "kleibergen_paap": rank.f,
-        "effective_f": (
-            k.effective_f(sample, cov)
-            if on.p == 1
-            else EffectiveF(nothing, nothing, nothing, nothing, absent)
-        ),
-        "kleibergen_paap_lm": rank.lm,
-        "kleibergen_paap_wald": rank.wald,
-        "hahn_hausman": k.hahn_hausman(on) if plain else k.Statistic(nothing, nothing, absent),
-        "durbin_wu_hausman": k.durbin_wu_hausman(sample, cov),
-        "j_test": k.linear_fit(sample, cov=cov).j,
-    }
-    if suspects:
-        parts["c_test"] = k.c_test(sample, jnp.arange(sample.z.shape[1])[::-1] < suspects, cov)
-    return _Found(parts, on.q, on.status)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -232,30 +193,3 @@ class Diagnostics(Result):
         table["df"] = table["df"].map("{:g}".format).replace("nan", "")
         lines = [line for note in [self._advice(), *notes] for line in textwrap.wrap(note, 80)]
         return summarise(title, table, lines, missing="")
-
-
-def diagnose(runner: LinearRunner, suspect: tuple[int, ...]) -> Diagnostics:
-    """Compute every diagnostic, and warn of those that the data cannot support."""
-    # The suspect ones go last, so that they are dropped if they are collinear with trusted ones.
-    runner = runner.reordered(
-        np.argsort(np.isin(range(len(runner.z_names)), suspect), kind="stable")
-    )
-    (parts, q, status), _ = runner.run("compute the diagnostics", _job, suspects=len(set(suspect)))
-    found: dict[str, Any] = {name: parts[name].value[()] for name in MEASURES} | {"c_test": None}
-    for name in TESTS.keys() & parts.keys():
-        statistic, df, own = parts[name]
-        found[name] = Test(TESTS[name], statistic[()], df[()], as_status(own))
-    result = Diagnostics(
-        names=runner.x_names,
-        cov_type=runner.cov.kind,
-        q=q.astype(int)[()],
-        **found,
-        statuses={
-            name: as_status(parts[name].status) for name in MEASURES | TESTS if name in parts
-        },
-        status=as_status(status),
-        _effective=parts["effective_f"],
-    )
-    if suspect and (reason := result.unavailable.get("c_test")):
-        warn(f"No C test: {reason}.")
-    return result

@@ -1,0 +1,72 @@
+"""The result of a search over subsets of instruments or moments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.results import plots
+from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.fit import Fit
+from jaxgmm.results.frames import failure_notes, frame
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Selection(Result):
+    """The subset of instruments that minimises a criterion, and the fit that uses it."""
+
+    criterion: str
+    penalty: str
+    instruments: tuple[str, ...]
+    chosen: np.ndarray  # (..., q) bool
+    value: Any
+    top_masks: np.ndarray  # (..., top, q) the best candidates, in order
+    top_values: np.ndarray  # (..., top) NaN where there are no more
+    fit: Fit  # its standard errors take the chosen set as given
+    status: Any
+    _rerun: Callable[..., "Selection"] | None = None
+
+    def plot(self, ax: Any = None) -> Any:
+        """The best 1,024 candidates' criterion against their size; for a batch, the shares."""
+        if np.ndim(self.status):
+            return plots.shares(
+                ax, self.instruments, self.chosen[self.status == 0].mean(axis=0), "share chosen"
+            )
+        found = (self._rerun(top=1024) if self._rerun else self).to_frame()
+        sizes, values = found["size"].to_numpy(), found["value"].to_numpy()
+        name = "J" if self.criterion == "downward-j" else self.criterion.split("-")[-1].upper()
+        return plots.criterion_by_size(ax, sizes, values, name, found["instruments"].iloc[0])
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each data set and each of its best candidates."""
+        masks = self.top_masks.reshape(-1, len(self.instruments))
+        distinct, where = np.unique(masks, axis=0, return_inverse=True)
+        labels = np.array([", ".join(np.array(self.instruments)[mask]) for mask in distinct])
+        table = frame(
+            self.status,
+            "rank",
+            range(1, self.top_values.shape[-1] + 1),
+            instruments=labels[where.ravel()].reshape(self.top_values.shape),
+            size=self.top_masks.sum(axis=-1),
+            value=self.top_values,
+        )
+        return table if np.ndim(self.status) else table[table["size"] > 0]
+
+    def summary(self) -> Summary:
+        title = f"Instrument selection by {self.criterion.upper()}"
+        title += f" ({self.penalty.upper()} penalty)" * (self.criterion != "downward-j")
+        if np.ndim(self.status):
+            share = pd.DataFrame(self.chosen[self.status == 0], columns=list(self.instruments))
+            title = f"{title}, over {self.status.size} data sets"
+            return summarise(
+                title, share.mean().to_frame("share chosen"), failure_notes(self.status)
+            )
+        name, estimate, error = self.fit.names[0], self.fit.params[0], self.fit.std_errors[0]
+        notes = [
+            f"Offered: {', '.join(self.instruments)}",
+            f"{self.fit.estimator.upper()} on the chosen set: {name} = {estimate:.4g} "
+            f"(standard error {error:.4g}, which ignores the selection)",
+        ]
+        return summarise(title, self.to_frame(), notes)

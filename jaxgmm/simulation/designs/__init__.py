@@ -1,0 +1,6 @@
+"""Data-generating processes for experiments, one in each module. They may import the kernels."""
+
+from jaxgmm.simulation.designs.euler import Euler
+from jaxgmm.simulation.designs.linear_iv import LinearIV
+
+__all__ = ["Euler", "LinearIV"]

@@ -1,0 +1,59 @@
+"""The consumption Euler equation, a design for nonlinear GMM."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.simulation.designs.random_draws import autoregression
+
+
+@dataclass(frozen=True, eq=False)
+class Euler:
+    """The consumption Euler equation E[discount growth^-risk_aversion returns | past] = 1.
+
+    Log growth is a stationary Gaussian AR(1). The log return is -ln(discount) + risk_aversion
+    ln(growth) plus a shock whose exponential has mean 1, so the equation holds exactly. Risk
+    aversion is identified by what predicts growth, and so not at all without persistence. Real
+    numbers may be traced.
+
+    Attributes:
+        n: rows.
+        persistence, mean_growth, growth_sd: of log growth.
+        shock_sd: of the return's own shock, and `correlation` its correlation with growth's.
+    """
+
+    n: int
+    discount: Any = 0.97
+    risk_aversion: Any = 2.0
+    persistence: Any = 0.6
+    _: KW_ONLY
+    mean_growth: Any = 0.02
+    growth_sd: Any = 0.03
+    shock_sd: Any = 0.05
+    correlation: Any = -0.3
+
+    def rows(self, key: Array) -> dict[str, Array]:
+        """Gross `growth` and `returns`, and four `instruments`: 1, and standardised lags.
+
+        Those are two lags of log growth and one of the return's shock.
+        """
+        first, second = jax.random.normal(key, (2, self.n + 2))
+        state = autoregression(first, self.persistence)
+        shock = self.correlation * first + jnp.sqrt(1 - self.correlation**2) * second
+        growth = self.mean_growth + self.growth_sd * state[2:]
+        excess = self.risk_aversion * growth + self.shock_sd * (shock[2:] - self.shock_sd / 2)
+        instruments = jnp.column_stack([jnp.ones(self.n), state[1:-1], state[:-2], shock[1:-1]])
+        return {
+            "growth": jnp.exp(growth),
+            "returns": jnp.exp(excess) / self.discount,
+            "instruments": instruments,
+        }
+
+    @staticmethod
+    def moments(theta: Array, data: dict[str, Array]) -> Array:
+        """The (n, 4) moments at theta = (discount, risk aversion)."""
+        error = theta[0] * jnp.exp(-theta[1] * jnp.log(data["growth"])) * data["returns"] - 1
+        return data["instruments"] * error[:, None]

@@ -1,0 +1,39 @@
+"""Random draws that the designs share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_MAX_REJECTIONS = 100  # each has a probability below 0.05
+
+
+def chi_squared(key: Array, df: np.ndarray) -> Array:
+    """Chi-squared draws by the method of Marsaglia and Tsang; `jax.random`'s is slow on the CPU."""
+    small = df < 2  # these are drawn with two more degrees of freedom, then shrunk
+    d = df / 2 + small - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, draws = state
+        u = jax.random.uniform(jax.random.fold_in(key, count), (3 if small.any() else 2, df.size))
+        x = np.sqrt(2) * jax.lax.erf_inv(2 * u[0] - 1)
+        v = (1 + x / np.sqrt(9 * d)) ** 3
+        accept = (v > 0) & (jnp.log(u[1]) < x**2 / 2 + d - d * v + d * jnp.log(v))
+        new = 2 * d * v * (jnp.where(small, u[-1] ** (2 / df), 1) if small.any() else 1)
+        return count + 1, jnp.where(jnp.isnan(draws) & accept, new, draws)
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return jnp.isnan(state[1]).any() & (state[0] < _MAX_REJECTIONS)
+
+    return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full(df.size, jnp.nan)))[1]
+
+
+def autoregression(shocks: Array, a: Any) -> Array:
+    """A stationary AR(1) of unit variance along the first axis, driven by `shocks`."""
+
+    def step(last: Array, new: Array) -> tuple[Array, Array]:
+        return a * last + jnp.sqrt(1 - a**2) * new, last
+
+    return jax.lax.scan(step, shocks[0], jnp.roll(shocks, -1, axis=0))[1]
