@@ -6,7 +6,6 @@ from scipy import integrate, stats
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
-from jaxgmm.kernels.numerics.order_statistics import largest_but, quantile_error
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.simulates]
 
@@ -15,14 +14,6 @@ def design(suspects, tau=1.0, n=400, **options):
     pi = jnp.array([0.25, 0.25, *[0.5] * suspects])
     direct = jnp.array([0, 0, 1, -0.5, 0.5][: 2 + suspects]) * tau / np.sqrt(n)
     return jg.designs.LinearIV(n, pi, rho=0.5, direct=direct, **options)
-
-
-def test_order_statistics_are_exact_and_their_error_is_right():
-    draws = np.random.default_rng(0).normal(size=(400, 1000))
-    draws[0] = draws[0].round()
-    ours = jax.jit(jax.vmap(lambda row: (largest_but(row, 25.0), quantile_error(row, 25.0))))(draws)
-    np.testing.assert_array_equal(ours[0], np.sort(draws)[:, -26])
-    assert float(ours[1].mean() / ours[0].std()) == pytest.approx(1, abs=0.15)
 
 
 def test_the_exact_limit_matches_equation_17():

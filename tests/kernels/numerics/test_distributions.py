@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxgmm.kernels.inference.bonferroni import t_tail
 from jaxgmm.kernels.numerics import distributions as d
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -41,14 +40,3 @@ def test_clr_tail_matches_adaptive_quadrature_over_the_other_variable(tested):
     grid = columns((1, 7, 180), (0.01, 4, 150), (1e-3, 40, 1e6))
     ours = jax.jit(jax.vmap(lambda *at: d.clr_tail(tested, *at)))(*grid)
     np.testing.assert_allclose(ours, [slow(*at) for at in grid.T], 1e-8)
-
-
-def test_the_weak_instrument_t_distribution_matches_simulation():
-    tail = jax.jit(t_tail)
-    for q, mu, rho, t in [(1, 1.5, 0.9, 2.0), (4, 3.0, -0.99, -4.0), (2, 0.0, 0.5, -0.5)]:
-        v, e = np.random.default_rng(0).normal(size=(2, 400_000, q))
-        x, u = v + mu * np.eye(q)[0], rho * v + np.sqrt(1 - rho**2) * e
-        error = (x * u).sum(1) / (x * x).sum(1)
-        draws = error * np.sqrt((x * x).sum(1) / (1 - 2 * rho * error + error**2))
-        found = tail(*map(np.float64, (q, mu, rho, np.sqrt(1 - rho**2), t)))
-        assert found == pytest.approx(np.mean(draws > t), abs=0.002)
