@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxgmm import moved_classes
 from jaxgmm.errors import CheckpointError, EstimationError, InputError, JaxgmmError, JaxgmmWarning
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ __all__ = [
     "sweep",
     "table",
 ]
+
+moved_classes.register()
 
 # Names load on first use, so that `jaxgmm --help` need not import JAX.
 _MODULES = {"kernels": "jaxgmm.kernels", "designs": "jaxgmm.designs"}

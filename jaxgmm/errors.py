@@ -1,9 +1,11 @@
-"""The exceptions and warnings that jaxgmm raises, and the check of a named option."""
+"""The exceptions and warnings, and the two helpers with which every folder raises them."""
 
 import inspect
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+__all__ = ["CheckpointError", "EstimationError", "InputError", "JaxgmmError", "JaxgmmWarning"]
 
 
 class JaxgmmError(ValueError):

@@ -1,4 +1,7 @@
-"""The `jaxgmm` command. JAX is imported only once there is work to do."""
+"""The `jaxgmm` command: its arguments, and one module for each subcommand.
+
+It may import every other folder, but does so only once there is work to do, as JAX is slow to load.
+"""
 
 import atexit
 import gc

@@ -1,4 +1,14 @@
-"""Pure-JAX kernels: one data set in, arrays and a status out. These names are the public ones."""
+"""Pure-JAX kernels: one data set in, arrays and a status out. These names are the public ones.
+
+There are n rows, p endogenous regressors x, q excluded instruments z and k controls, and
+w = [x, y]. P_z projects on the instruments, and M_z = I - P_z, both net of the controls. A subset
+of instruments is a boolean mask, so shapes stay fixed. A kernel works under `jit` and `vmap`, and
+follows its input's precision, so call it inside `jax.enable_x64()`. It raises nothing for bad data:
+its result is NaN, with a `status` that is a code of `jaxgmm.Status`.
+
+Each folder may import `jaxgmm.errors` and the folders before it: `numerics`, `core`, `estimators`,
+`diagnostics`, `inference`, `selection` and `focused`.
+"""
 
 from jaxgmm.kernels.core.confidence_sets import either
 from jaxgmm.kernels.core.covariance import Covariance, automatic_bandwidth, moment_covariance

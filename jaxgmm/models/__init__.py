@@ -1,1 +1,5 @@
-"""NumPy-facing models: they check input, call kernels and return results."""
+"""`IV` and `GMM`: a verb checks its arguments, runs a kernel on each data set, and wraps the result.
+
+Modules that begin with `linear_` serve `IV`, and those with `gmm_` or `moment_` serve `GMM`. It may
+import `errors`, `kernels`, `engine`, `inputs` and `results`.
+"""

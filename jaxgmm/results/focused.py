@@ -102,6 +102,11 @@ class Focused(Result):
     _outcome: dict[str, Any]
     _correction: Any = None  # under `small_sample`, the variance's factor and the df of t
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        if "_recipe" in state:  # its name in pickles of the first release
+            state["_spec"] = state.pop("_recipe")
+        self.__dict__.update(state)
+
     @property
     def status(self) -> Any:
         """`Status.OK`, or why a data set failed."""

@@ -7,6 +7,7 @@ from importlib import import_module
 import pytest
 
 import jaxgmm as jg
+from jaxgmm import moved_classes
 from tests.release import cases, interface, record
 
 INTERFACE = [entry for entry in record.entries() if "interface" in entry]
@@ -41,9 +42,18 @@ def test_results_that_a_release_pickled_open_whole(entry):
     assert str(result)
 
 
+def test_every_moved_class_is_found_under_its_old_name():
+    for module, classes in moved_classes._MOVED.items():
+        for name, place in classes.items():
+            found = getattr(import_module(f"jaxgmm.{module}"), name)
+            assert f"{found.__module__}.{found.__name__}" == f"jaxgmm.{place}"
+    assert callable(jg.kernels.search)  # a stand-in does not hide the kernel of the same name
+
+
 def test_the_public_modules_can_be_imported():
     assert import_module("jaxgmm.errors").InputError is jg.InputError
     assert import_module("jaxgmm.kernels") is jg.kernels
+    assert import_module("jaxgmm.designs") is jg.designs
     assert callable(import_module("jaxgmm.cli").main)
 
 

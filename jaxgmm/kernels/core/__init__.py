@@ -1,0 +1,4 @@
+"""What every method starts from or returns: the reduced data, covariances, statuses and sets.
+
+It may import `numerics`.
+"""

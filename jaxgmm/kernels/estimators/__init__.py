@@ -1,0 +1,4 @@
+"""Estimators: the k-class, JIVE, linear and nonlinear GMM, CUE and GEL, with their solvers.
+
+It may import `numerics` and `core`.
+"""

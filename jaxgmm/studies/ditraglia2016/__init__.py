@@ -1,4 +1,7 @@
-"""DiTraglia (2016): focused moment selection, and inference after it."""
+"""DiTraglia (2016): focused moment selection, and inference after it.
+
+There is a module for each group of tables. Like any study, it may import all but `cli`.
+"""
 
 from jaxgmm.studies.ditraglia2016 import finite, limit, malaria, risk
 from jaxgmm.studies.request import Outputs, Request

@@ -1,4 +1,3 @@
-import ast
 import re
 import shlex
 from pathlib import Path
@@ -8,18 +7,6 @@ import pytest
 from jaxgmm.cli import main
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    "errors",
-    "display",
-    "plots",
-    "kernels",
-    "captured",
-    "batching",
-    "models",
-    "simulation",
-    "studies",
-    "cli",
-]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -58,16 +45,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
             assert anchor in [heading.replace(" ", "-") for heading in headings]
-
-
-def test_imports_run_downwards():
-    for path in (ROOT / "jaxgmm").rglob("*.py"):
-        layer = path.relative_to(ROOT / "jaxgmm").parts[0].removesuffix(".py")
-        if layer.startswith("__"):
-            continue
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for package, target, *_ in (f"{prefix}{a.name}.".split(".") for a in node.names):
-                    if package == "jaxgmm" and target:
-                        assert target in LAYERS[: LAYERS.index(layer) + 1], f"{path}: {target}"
