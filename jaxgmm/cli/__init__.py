@@ -11,7 +11,6 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from jaxgmm.cli.arguments import parser
 from jaxgmm.errors import JaxgmmError
@@ -28,7 +27,7 @@ def _keep_compilations() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
-def _say(message: Any, *_: Any) -> None:
+def _say(message: Exception | str, *_: object) -> None:
     lines = [str(message), *getattr(message, "__notes__", ())]
     print("jaxgmm:", *" ".join(lines).split(), file=sys.stderr)
 

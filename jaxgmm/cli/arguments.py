@@ -1,8 +1,9 @@
 """The command line's options."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 _STUDIES = ("hijs2007", "his2008", "shin2005", "swy2002", "ditraglia2016")
 
@@ -12,7 +13,9 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message}. See --help.\n")
 
 
-def _model_command(commands: Any, name: str, summary: str) -> Any:
+def _model_command(
+    commands: "argparse._SubParsersAction[_Parser]", name: str, summary: str
+) -> Callable[..., argparse.Action]:
     warning = "A formula is evaluated as Python, so run only formulas that you trust."
     command = commands.add_parser(name, help=summary, description=summary, epilog=warning)
     add = command.add_argument

@@ -2,7 +2,7 @@
 
 import argparse
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, get_args
+from typing import cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from jaxgmm.results.diagnostics import MEASURES, TESTS, Diagnostics
 from jaxgmm.results.display import summarise
 
 
-def _diagnostics_record(found: Diagnostics) -> dict[str, Any]:
+def _diagnostics_record(found: Diagnostics) -> dict[str, object]:
     record = {name: getattr(found, name) for name in MEASURES}
     record = {name: by_name(found.names, v) if np.ndim(v) else v for name, v in record.items()}
     record |= {name: test_record(test) for name in TESTS if (test := getattr(found, name))}
@@ -31,8 +31,8 @@ def run(arguments: argparse.Namespace) -> None:
     for method in names(arguments.sets):
         check_option("set", method, (*get_args(Method), "none"))
     model = model_from(arguments)
-    wanted: list[Any] = [
-        (name, method)
+    wanted = [
+        (name, cast(Method, method))
         for name in model._runner.x_names
         for method in names(arguments.sets)
         if method != "none"
@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
             for name, method in wanted
         ]
         fit, diagnostics = fitting.result(), diagnosing.result()
-    sets: dict[str, Any] = {name: {} for name, _ in wanted}
+    sets: dict[str, dict[str, np.ndarray | None]] = {name: {} for name, _ in wanted}
     rows, notes = [], []
     for (name, method), search in zip(wanted, searches, strict=True):
         try:
@@ -65,4 +65,5 @@ def run(arguments: argparse.Namespace) -> None:
         f"{100 * arguments.level:g}% sets that are robust to weak instruments", table, notes
     )
     record |= {"confidence_sets": sets, "notes": notes}
-    show(arguments, record, [fit.summary(arguments.level), diagnostics, *[robust] * bool(wanted)])
+    tables = [fit.summary(arguments.level), diagnostics.summary()]
+    show(arguments, record, [*tables, robust] if wanted else tables)

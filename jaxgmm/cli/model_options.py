@@ -1,16 +1,22 @@
 """From the arguments that `jaxgmm fit` and `jaxgmm select` share to a model."""
 
 import argparse
-from typing import Any
 
 from jaxgmm.inputs.files import read
 from jaxgmm.inputs.formula import categorical_terms, formula_inputs
+from jaxgmm.kernels.core.covariance import CovarianceKind
 from jaxgmm.models.iv import IV
 
 
 def names(text: str | None) -> list[str]:
     """The names in a list with commas."""
     return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def _implied_covariance(arguments: argparse.Namespace) -> CovarianceKind:
+    if arguments.clusters:
+        return "cluster"
+    return "homoskedastic" if arguments.lags is None else "hac"
 
 
 def model_from(arguments: argparse.Namespace) -> IV:
@@ -22,5 +28,6 @@ def model_from(arguments: argparse.Namespace) -> IV:
     given = formula_inputs(
         a.formula, data, a.clusters, a.weights, names(a.absorb) or None, strict=True
     )
-    cov: Any = a.cov or ("cluster" if a.clusters else "homoskedastic" if a.lags is None else "hac")
-    return IV(**given, cov=cov, lags=a.lags, small_sample=a.small_sample)
+    return IV(
+        **given, cov=a.cov or _implied_covariance(a), lags=a.lags, small_sample=a.small_sample
+    )

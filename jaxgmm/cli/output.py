@@ -2,27 +2,26 @@
 
 import argparse
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from jaxgmm.results.display import Result
+from jaxgmm.results.display import Result, Summary
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis_test import Test
 
 
-def by_name(labels: Any, values: Any) -> dict[str, Any]:
+def by_name(labels: Iterable[str], values: np.ndarray) -> dict[str, object]:
     """Values as an object."""
     return dict(zip(labels, values, strict=True))
 
 
-def test_record(test: Test) -> dict[str, Any]:
+def test_record(test: Test) -> dict[str, object]:
     """A test, for JSON."""
     return {"statistic": test.statistic, "df": test.df, "p_value": test.p_value}
 
 
-def fit_record(fit: Fit, level: float) -> dict[str, Any]:
+def fit_record(fit: Fit, level: float) -> dict[str, object]:
     """A fit, for JSON."""
     parts = {
         "params": fit.params,
@@ -38,7 +37,7 @@ def fit_record(fit: Fit, level: float) -> dict[str, Any]:
     )
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """JSON has no NaN or infinity: the first becomes null, and the second a string."""
     if isinstance(value, Mapping):
         return {key: _strict(part) for key, part in value.items()}
@@ -52,7 +51,7 @@ def _strict(value: Any) -> Any:
 
 
 def show(
-    arguments: argparse.Namespace, record: Mapping[str, Any], results: list[Result | Any]
+    arguments: argparse.Namespace, record: Mapping[str, object], results: Sequence[Result | Summary]
 ) -> None:
     """Print the record as JSON, or the results as tables."""
     if arguments.json:

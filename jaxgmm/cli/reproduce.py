@@ -2,10 +2,11 @@
 
 import argparse
 import sys
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from pathlib import Path
+from types import ModuleType
 
 import pandas as pd
 
@@ -28,7 +29,7 @@ def _spelling(name: str) -> str:
     return name.strip().lower().replace(".", "").replace("_", "")
 
 
-def _wanted(study: Any, arguments: argparse.Namespace) -> tuple[str, ...]:
+def _wanted(study: ModuleType, arguments: argparse.Namespace) -> tuple[str, ...]:
     """The named tables and figures, or by default all that the other arguments allow."""
     names = study.TABLES + study.FIGURES
     lacking: dict[str, str] = {}
@@ -50,7 +51,7 @@ def _wanted(study: Any, arguments: argparse.Namespace) -> tuple[str, ...]:
     return tuple(name for name in dict.fromkeys(wanted) if name not in lacking)
 
 
-def _client(address: str | None) -> Any:
+def _client(address: str | None) -> AbstractContextManager[object]:
     if address is None:
         return nullcontext()
     if not find_spec("distributed"):
@@ -70,9 +71,10 @@ def run(arguments: argparse.Namespace) -> None:
         _show(study.reproduce(Request(wanted, *given, options)), arguments.out)
 
 
-def _show(outputs: Outputs, out: Any) -> None:
+def _show(outputs: Outputs, out: Path | None) -> None:
     for name, made in outputs:
         if not isinstance(made, pd.DataFrame):
+            assert out is not None  # figures are not wanted without it
             made.save(out / f"{name}.png")
             print(f"Drew {out / name}.png")
             continue

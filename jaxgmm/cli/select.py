@@ -1,7 +1,7 @@
 """`jaxgmm select`: a search by any criterion, or the FMSC with its intervals."""
 
 import argparse
-from typing import Any, get_args
+from typing import cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxgmm.errors import InputError, check_option
 from jaxgmm.models.iv import IV
 from jaxgmm.models.linear_select import SelectionCriterion
 from jaxgmm.results.display import summarise
+from jaxgmm.results.focused import IntervalKind
 
 
 def _focused(model: IV, a: argparse.Namespace) -> None:
@@ -22,7 +23,7 @@ def _focused(model: IV, a: argparse.Namespace) -> None:
     if not blocks:
         raise InputError("The FMSC needs --suspect, with the instruments that may be invalid.")
     found = model.fmsc(blocks, a.target, a.positive_part)
-    kinds: Any = ("naive", "one-step", "two-step")
+    kinds: tuple[IntervalKind, ...] = ("naive", "one-step", "two-step")
     table = pd.concat(
         {kind: found.interval(kind, a.level, a.draws, a.seed).to_frame() for kind in kinds}
     )
@@ -43,7 +44,7 @@ def _focused(model: IV, a: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Carry out the command."""
     a = arguments
-    criterion: Any = a.criterion or ("fmsc" if a.suspect else "rmsc")
+    criterion = a.criterion or ("fmsc" if a.suspect else "rmsc")
     check_option("criterion", criterion, (*get_args(SelectionCriterion), "fmsc"))
     if criterion != "fmsc" and (a.suspect or a.target or a.positive_part):
         raise InputError("--suspect, --target and --positive-part go with --criterion fmsc.")
@@ -53,7 +54,12 @@ def run(arguments: argparse.Namespace) -> None:
     if criterion == "fmsc":
         return _focused(model, a)
     found = model.select(
-        criterion, a.penalty, a.candidates, names(a.keep), estimator=a.estimator, level=a.level
+        cast(SelectionCriterion, criterion),
+        a.penalty,
+        a.candidates,
+        names(a.keep),
+        estimator=a.estimator,
+        level=a.level,
     )
     record = {
         "criterion": criterion,

@@ -4,32 +4,42 @@ import math
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxgmm.engine.captured import versions
-from jaxgmm.engine.chunks import (
-    Plan,
-    Precision,
-    compile_plan,
-)
+from jaxgmm.engine.chunks import Plan, Precision, PyTree, compile_plan
 from jaxgmm.engine.compilation import quick_options
 from jaxgmm.engine.threads import in_order, threads
 
 _CHUNKS_PER_THREAD = 4  # at least, so that a small batch keeps every core busy too
 
 
+class _Job(NamedTuple):
+    """A function with its static arguments. Equal jobs share their compilations."""
+
+    function: Callable[..., PyTree]
+    static: tuple[tuple[str, Hashable], ...]
+    structure: Hashable  # of the traced arguments
+    version: Hashable  # of what the function and the static arguments capture
+
+    def apply(self, *leaves: Array) -> PyTree:
+        """The function at the arguments with these leaves."""
+        return self.function(*jax.tree.unflatten(self.structure, leaves), **dict(self.static))
+
+
 def run_batch(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     /,
-    arguments: tuple[Any, ...],
+    arguments: tuple[PyTree, ...],
     batch: tuple[int, ...],
     only: np.ndarray | None = None,
     dtype: Precision = "float64",
     **static: Hashable,
-) -> Any:
+) -> PyTree:
     """Apply `function(*arguments, **static)` to each member of a batch, and return NumPy arrays.
 
     Every leaf of `arguments` has `len(batch)` leading axes, each of the batch's size or of size 1.
@@ -37,21 +47,20 @@ def run_batch(
     """
     leaves, structure = jax.tree.flatten(arguments)
     with versions(function, *static.values()) as version:
-        return _run(
-            (function, tuple(static.items()), structure, version), leaves, batch, only, dtype
-        )
+        job = _Job(function, tuple(static.items()), structure, version)
+        return _run(job, leaves, batch, only, dtype)
 
 
 def _run(
-    job: tuple[Any, ...],
-    leaves: list[Any],
+    job: _Job,
+    leaves: list[np.ndarray],
     batch: tuple[int, ...],
     only: np.ndarray | None,
     dtype: Precision,
-) -> Any:
+) -> PyTree:
     rank, count = len(batch), math.prod(batch) if only is None else len(only)
     varies = tuple(math.prod(leaf.shape[:rank]) > 1 for leaf in leaves)
-    kinds = tuple((leaf.shape[rank:], leaf.dtype) for leaf in leaves)
+    kinds = tuple(jax.ShapeDtypeStruct(leaf.shape[rank:], leaf.dtype) for leaf in leaves)
     if not any(varies):
         with jax.enable_x64(dtype == "float64"):
             result = _single(job)(*(leaf.reshape(leaf.shape[rank:]) for leaf in leaves))
@@ -71,7 +80,7 @@ def _run(
         a.shape[:rank] == batch and (rank == 1 or a.flags.c_contiguous) for a in members
     )
 
-    def work(start: int) -> Any:
+    def work(start: int) -> PyTree:
         size = min(compiled.chunk, count - start)
         if flat and size == compiled.chunk:
             return compiled.call(
@@ -95,36 +104,30 @@ def _run(
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), outputs)
 
 
-def overwrite(outputs: Any, where: np.ndarray | slice, parts: Any) -> None:
+def overwrite(outputs: PyTree, where: np.ndarray | slice, parts: PyTree) -> None:
     """Put some members' results, as from `only=np.flatnonzero(where)`, into a batch's."""
     for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(parts), strict=True):
         whole[where] = part
 
 
-def _apply(job: tuple[Any, ...], *leaves: Any) -> Any:
-    function, static, structure, _ = job
-    return function(*jax.tree.unflatten(structure, leaves), **dict(static))
-
-
 @lru_cache(maxsize=256)
-def _single(job: tuple[Any, ...]) -> Callable[..., Any]:
-    return jax.jit(partial(_apply, job), compiler_options=quick_options())
+def _single(job: _Job) -> Callable[..., PyTree]:
+    return jax.jit(partial(_Job.apply, job), compiler_options=quick_options())
 
 
 @lru_cache(maxsize=256)
 def _batched(
-    job: tuple[Any, ...],
-    kinds: tuple[Any, ...],
+    job: _Job,
+    kinds: tuple[jax.ShapeDtypeStruct, ...],
     varies: tuple[bool, ...],
     count: int,
     dtype: Precision,
 ) -> Plan:
-    def function(member: list[Any], shared: list[Any]) -> Any:
+    def function(member: list[Array], shared: list[Array]) -> PyTree:
         own, common = iter(member), iter(shared)
-        return _apply(job, *(next(own if v else common) for v in varies))
+        return job.apply(*(next(own if v else common) for v in varies))
 
-    shapes = [(jax.ShapeDtypeStruct(*kind), v) for kind, v in zip(kinds, varies, strict=True)]
-    member, shared = [s for s, v in shapes if v], [s for s, v in shapes if not v]
-    return compile_plan(
-        function, member, shared, count, None, dtype, _CHUNKS_PER_THREAD * threads()
-    )
+    member = [kind for kind, v in zip(kinds, varies, strict=True) if v]
+    shared = [kind for kind, v in zip(kinds, varies, strict=True) if not v]
+    parts = _CHUNKS_PER_THREAD * threads()
+    return compile_plan(function, member, shared, count, None, dtype, parts)

@@ -11,7 +11,6 @@ from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,7 +29,7 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _is_users(owner: Any) -> bool:
+def _is_users(owner: ModuleType | type) -> bool:
     """Whether a module or a class is written by the user, and not installed."""
     module = owner if isinstance(owner, ModuleType) else sys.modules.get(owner.__module__)
     if module is None or module.__name__ == "__main__":
@@ -39,11 +38,11 @@ def _is_users(owner: Any) -> bool:
     return bool(path) and not str(path).startswith(_INSTALLED) and not _in_library(module.__name__)
 
 
-def _in_library(module: Any) -> bool:
+def _in_library(module: str | None) -> bool:
     return f"{module}.".startswith(_LIBRARIES)
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: object) -> list[object]:
     if isinstance(value, FunctionType):
         if _in_library(value.__module__):
             return [value.__qualname__]
@@ -72,7 +71,7 @@ def _parts(value: Any) -> list[Any]:
     return [type(value), *getattr(value, "__dict__", {}).values()]
 
 
-def captured(value: Any) -> Hashable:
+def captured(value: object) -> Hashable:
     """A fingerprint of the code, numbers, strings and arrays that `value` holds or refers to."""
     found: list[Hashable] = []
     seen, pending = {}, [(value, _DEPTH)]
@@ -93,7 +92,7 @@ def captured(value: Any) -> Hashable:
 
 
 @contextmanager
-def versions(*values: Any) -> Iterator[Hashable]:
+def versions(*values: object) -> Iterator[Hashable]:
     """`captured` of each value, as a key for the block to compile under.
 
     What the block itself changes, such as a function's count of its calls, makes no new key.

@@ -12,11 +12,14 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxgmm.engine.compilation import executable
 
 Precision = Literal["float64", "float32"]
+PyTree = Any  # nested tuples, dicts and records of arrays, for which Python has no type
+
 # The largest array of a block, and the most members in it. On a CPU they fit a core's own cache.
 # Elsewhere they are meant to fill the device, and have not been tuned.
 _BLOCK_LIMITS = {"cpu": (2**18, 256), "other": (2**28, 2**16)}
@@ -30,7 +33,8 @@ _lapack = threading.Lock()
 class Plan(NamedTuple):
     """A function of one member, compiled for chunks of up to a fixed size."""
 
-    call: Callable[..., Any]  # (members, shared, start, count) -> outputs of those members
+    # From the members, the shared arguments, a start and a count to the outputs of those members.
+    call: Callable[[PyTree, PyTree, int, int], PyTree]
     chunk: int
     block: int  # members that are computed together: fewer cost the same
 
@@ -41,11 +45,11 @@ def _largest_array(jaxpr: Jaxpr) -> int:
     return max(sizes, default=1)
 
 
-def _buffer_length(dtype: Any, shape: tuple[int, ...], members: int) -> int:
+def _buffer_length(dtype: np.dtype, shape: tuple[int, ...], members: int) -> int:
     return members * math.prod(shape) + _ALIGNMENT // dtype.itemsize
 
 
-def _window(array: np.ndarray, start: int, size: int, dtype: Any) -> tuple[np.ndarray, int]:
+def _window(array: np.ndarray, start: int, size: int, dtype: np.dtype) -> tuple[np.ndarray, int]:
     """A flat buffer that holds `size` members from `start`, and their offset in it.
 
     XLA copies an input unless it is aligned, and NumPy's arrays rarely are. So where the array
@@ -62,9 +66,9 @@ def _window(array: np.ndarray, start: int, size: int, dtype: Any) -> tuple[np.nd
 
 
 def compile_plan(
-    function: Callable[[Any, Any], Any],
-    member: Any,
-    shared: Any,
+    function: Callable[[PyTree, PyTree], PyTree],
+    member: PyTree,
+    shared: PyTree,
     count: int,
     chunk: int | None = None,
     dtype: Precision = "float64",
@@ -89,8 +93,10 @@ def compile_plan(
         block = -(-wanted // blocks)
         size = blocks * block
 
-        def over_chunk(buffers: list[Any], offsets: Any, needed: Any, shared: Any) -> Any:
-            def over_block(b: Any, outputs: Any) -> Any:
+        def over_chunk(
+            buffers: list[Array], offsets: Array, needed: Array, shared: PyTree
+        ) -> PyTree:
+            def over_block(b: Array, outputs: PyTree) -> PyTree:
                 parts = []
                 for leaf, buffer, offset in zip(leaves, buffers, offsets, strict=True):
                     length = block * math.prod(leaf.shape)
@@ -125,7 +131,7 @@ def compile_plan(
             programs.append(executable(lowered, text, device, count <= _FEW_MEMBERS))
     turns, guard = itertools.cycle(programs), _lapack if "lapack_" in text else nullcontext()
 
-    def call(members: Any, shared: Any, start: int, count: int) -> Any:
+    def call(members: PyTree, shared: PyTree, start: int, count: int) -> PyTree:
         pairs = zip(jax.tree.leaves(members), kinds, strict=True)
         windows = [_window(np.asarray(a), start, size, kind) for a, kind in pairs]
         buffers, offsets = [w[0] for w in windows], np.array([w[1] for w in windows], index)

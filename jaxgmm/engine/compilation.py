@@ -4,22 +4,23 @@ import hashlib
 import threading
 import uuid
 from collections import OrderedDict
+from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Compiled, Lowered
 
 from jaxgmm.engine.captured import captured
 
 _KEPT_PROGRAMS = 64
-_programs: OrderedDict[Any, Any] = OrderedDict()
+_programs: OrderedDict[Hashable, Compiled] = OrderedDict()
 _compiling = threading.Lock()
 
 
-def digest(lowered: Any, text: str) -> str:
+def digest(lowered: Lowered, text: str) -> str:
     """A hash of a program, given its text. Newer versions of JAX keep large constants apart."""
-    apart: Any = []
+    apart: list[object] = []
     if "jax.const = true" in text:
         # Should JAX move them again, no two programs with such constants count as the same.
         apart = getattr(getattr(lowered, "_lowering", None), "const_args", [uuid.uuid4().hex])
@@ -27,13 +28,13 @@ def digest(lowered: Any, text: str) -> str:
     return hashlib.sha256(repr((text, captured(arrays))).encode()).hexdigest()
 
 
-def quick_options() -> dict[str, Any] | None:
+def quick_options() -> dict[str, str | bool] | None:
     """Options for little work: JAX 0.10's older emitters compile a third sooner, to slower code."""
     older = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
     return {"xla_cpu_use_fusion_emitters": False} if older else None
 
 
-def executable(lowered: Any, text: str, device: Any, quick: bool) -> Any:
+def executable(lowered: Lowered, text: str, device: Hashable, quick: bool) -> Compiled:
     """The executable. A program that was compiled lately, under whatever name, is not again."""
     build = partial(lowered.compile, quick_options() if quick else None)
     if "callback" in text:

@@ -3,11 +3,13 @@
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from typing import Any, TypeVar
+from concurrent.futures import Future
+from typing import TypeVar
 
 import jax
 
 Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 
 def threads() -> int:
@@ -17,13 +19,13 @@ def threads() -> int:
 
 
 def in_order(
-    start: Callable[[Item], Any], items: Iterable[Item], width: Callable[[], int]
-) -> Generator[tuple[Item, Any], None, None]:
+    start: Callable[[Item], Future[Value]], items: Iterable[Item], width: Callable[[], int]
+) -> Generator[tuple[Item, Value], None, None]:
     """Each item with the result of the future that `start` makes for it.
 
     Twice `width()` are under way at a time. Those are cancelled if the caller stops.
     """
-    pending: deque[tuple[Item, Any]] = deque()
+    pending: deque[tuple[Item, Future[Value]]] = deque()
     try:
         for item in items:
             pending.append((item, start(item)))

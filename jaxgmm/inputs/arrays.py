@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgmm.errors import InputError
 
@@ -15,7 +16,7 @@ class Columns(NamedTuple):
     names: tuple[str, ...]
 
 
-def as_floats(role: str, value: Any) -> np.ndarray:
+def as_floats(role: str, value: ArrayLike) -> np.ndarray:
     """`value` as float64, without a copy where it already is. Missing values become NaN."""
     try:
         if isinstance(value, pd.Series | pd.DataFrame):
@@ -29,17 +30,16 @@ def as_floats(role: str, value: Any) -> np.ndarray:
         raise InputError(f"`{role}` must be an array of real numbers: {error}") from None
 
 
-def as_numbers(role: str, value: Any) -> np.ndarray:
+def as_numbers(role: str, value: ArrayLike) -> np.ndarray:
     """`as_floats`, but an array of real numbers stays as it is: it may be too large to convert."""
-    native = (
-        isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value) and value.dtype.isnative
-    )
-    if native and value.dtype.kind in "biuf" and value.dtype.itemsize <= 8:
-        return np.asarray(value)
+    if isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value):
+        dtype = value.dtype
+        if dtype.isnative and dtype.kind in "biuf" and dtype.itemsize <= 8:
+            return np.asarray(value)
     return as_floats(role, value)
 
 
-def check_indexes(**inputs: Any) -> None:
+def check_indexes(**inputs: object) -> None:
     """Refuse pandas inputs whose rows could be paired only by position."""
     indexed = [(k, v.index) for k, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
     for role, index in indexed[1:]:
@@ -64,14 +64,14 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise InputError(f"`data` must hold columns of one length: {error}.") from None
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     """Whether this is a data frame of any library."""
     return hasattr(type(value), "columns")
 
 
-def outcome_column(y: Any) -> Columns:
+def outcome_column(y: ArrayLike) -> Columns:
     """The dependent variable, (..., n), as one column."""
-    if is_frame(y) and len(y.columns) == 1:
+    if is_frame(y) and np.shape(y)[1:] == (1,):
         y = as_frame(y).iloc[:, 0]
     values = as_numbers("y", y)
     if values.ndim == 0 or values.size == 0:
@@ -81,7 +81,7 @@ def outcome_column(y: Any) -> Columns:
     return Columns(values[..., None], _names("y", y, 1))
 
 
-def named_columns(role: str, value: Any, y: Columns) -> Columns:
+def named_columns(role: str, value: ArrayLike, y: Columns) -> Columns:
     """One column, of y's shape, or several, with one more axis."""
     shape = y.values.shape[:-1]
     given = as_numbers(role, value)
@@ -94,7 +94,7 @@ def named_columns(role: str, value: Any, y: Columns) -> Columns:
     return Columns(values, _names(role, value, values.shape[-1]))
 
 
-def _names(role: str, value: Any, count: int) -> tuple[str, ...]:
+def _names(role: str, value: object, count: int) -> tuple[str, ...]:
     given = list(getattr(value, "columns", [getattr(value, "name", None)]))
     if len(given) == count and all(isinstance(name, str) and name for name in given):
         return tuple(given)
@@ -111,7 +111,7 @@ def per_row(role: str, values: np.ndarray, y: Columns) -> np.ndarray:
     return values.reshape((1,) * (len(shape) - values.ndim) + values.shape)
 
 
-def cluster_codes(clusters: Any, y: Columns) -> tuple[np.ndarray, int]:
+def cluster_codes(clusters: ArrayLike, y: Columns) -> tuple[np.ndarray, int]:
     """Labels of any type as integer codes, and a bound on their number in any one data set."""
     labels = per_row("clusters", np.asarray(clusters), y)
     codes, distinct = pd.factorize(labels.ravel())
@@ -135,7 +135,7 @@ def batch_shape(rank: int, **arrays: np.ndarray | None) -> tuple[int, ...]:
         raise InputError(f"The batch shapes do not match: {listed}.") from None
 
 
-def check_finite(block: Columns, index: Any = None) -> None:
+def check_finite(block: Columns, index: pd.Index | None = None) -> None:
     """Name the first NaN or infinite value in one data set, whose rows may have labels."""
     bad = ~np.isfinite(block.values)
     if bad.any():
@@ -147,7 +147,9 @@ def check_finite(block: Columns, index: Any = None) -> None:
         )
 
 
-def hypothesis(value: Any, batch: tuple[int, ...], count: int, name: str = "value") -> np.ndarray:
+def hypothesis(
+    value: ArrayLike, batch: tuple[int, ...], count: int, name: str = "value"
+) -> np.ndarray:
     """The hypothesised values of `count` coefficients, with leading axes that fit the batch."""
     given = as_floats(name, value)
     null = given[..., None] if count == 1 and given.ndim == len(batch) else given

@@ -3,15 +3,14 @@
 import re
 import statistics
 import unicodedata
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.errors import InputError
 
-Row = tuple[int, list[Any]]  # its number in the file, and its cells
+Row = tuple[int, Sequence[object]]  # its number in the file, and its cells
 
 _MISSING = {
     *("", ".", "..", "-", "--", "\u2013", "\u2014", "?", r"\n"),
@@ -38,7 +37,7 @@ def _pattern(decimal: str, groups: str) -> re.Pattern[str]:
 _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-def clean(cell: Any) -> str:
+def clean(cell: object) -> str:
     """A cell's text, without the spaces and marks that nobody sees."""
     text = str(cell)
     return (
@@ -70,7 +69,7 @@ def _decimal_mark(
     return "."
 
 
-def _value(cell: Any, decimal: str) -> Any:
+def _value(cell: object, decimal: str) -> float | str:
     if isinstance(cell, int | float):
         return float(cell)
     text = clean(cell)
@@ -81,19 +80,26 @@ def _value(cell: Any, decimal: str) -> Any:
     return _FLAGS.get(text.lower(), text)
 
 
-def _column(cells: list[Any], decimal: str, label: bool) -> pd.Series:
+def _is_long_identifier(cell: object) -> bool:
+    """Whether a cell has more digits than a float can hold."""
+    return isinstance(cell, str) and len(cell) > 15 and cell.isdigit()
+
+
+def _column(cells: list[object], decimal: str, label: bool) -> pd.Series:
     codes, distinct = pd.factorize(np.array(cells, object), use_na_sentinel=False)
     values = np.array([_value(cell, decimal) for cell in distinct], object)
-    long = [isinstance(cell, str) and len(cell) > 15 and cell.isdigit() for cell in distinct]
-    texts = [np.nan if pd.isna(v) else clean(c) for c, v in zip(distinct, values, strict=True)]
-    merges = label and pd.Series(texts).nunique() > pd.Series(values).nunique()  # 1.1 and 1.10
-    if any(isinstance(value, str) for value in values) or any(long) or merges:
-        return pd.Series(np.array(texts, object)[codes], dtype=object)
+    has_words = any(isinstance(value, str) for value in values)
+    is_text = has_words or any(map(_is_long_identifier, distinct))
+    if is_text or label:
+        texts = [np.nan if pd.isna(v) else clean(c) for c, v in zip(distinct, values, strict=True)]
+        # As numbers, the labels 1.1 and 1.10 would be one.
+        if is_text or pd.Series(texts).nunique() > pd.Series(values).nunique():
+            return pd.Series(np.array(texts, object)[codes], dtype=object)
     column = pd.Series(values.astype(float)[codes])
     return column.astype(int) if (column % 1 == 0).all() and column.abs().max() < 2**31 else column
 
 
-def _body(rows: list[Row], names: list[str]) -> list[Row]:
+def _body(rows: Sequence[Row], names: list[str]) -> list[Row]:
     """The rows under the header, without blank ones. Each must have the header's width."""
     width = max(j for j, name in enumerate(names, 1) if name)
     body = [(row, cells) for row, cells in rows if any(map(clean, cells))]
@@ -114,7 +120,7 @@ def _body(rows: list[Row], names: list[str]) -> list[Row]:
 
 
 def to_frame(
-    rows: list[Row], wanted: set[str], labels: set[str], decimal: str | None, usual: str | None
+    rows: Sequence[Row], wanted: set[str], labels: set[str], decimal: str | None, usual: str | None
 ) -> pd.DataFrame:
     """The table whose header is the first row. Columns that are not `wanted` are left empty.
 

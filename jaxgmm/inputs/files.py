@@ -6,10 +6,9 @@ import gzip
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -50,7 +49,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
 
-def _split(text: str, separator: str) -> Iterator[Row]:
+def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     if separator == " ":
         text = re.sub(r" +(?=[\r\n]|$)", "", text)
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
@@ -62,12 +61,12 @@ def _split(text: str, separator: str) -> Iterator[Row]:
         ) from None
 
 
-def _check_quotes(rows: list[Row], separator: str) -> None:
+def _check_quotes(rows: list[tuple[int, list[str]]], separator: str) -> None:
+    if separator == " ":
+        return
     for row, cells in rows:
         inside = [line for cell in cells if "\n" in cell for line in cell.split("\n")[1:]]
-        if separator != " " and any(
-            line.count(separator) >= max(len(cells) - 1, 1) for line in inside
-        ):
+        if any(line.count(separator) >= max(len(cells) - 1, 1) for line in inside):
             raise InputError(f"A quote in row {row - len(inside)} is left open, and swallows rows.")
 
 
@@ -95,7 +94,7 @@ def _is_wanted(name: str, words: str) -> bool:
 
 
 def _table(
-    rows: list[Row], words: str, labels: str, decimal: str | None, usual: str | None
+    rows: Sequence[Row], words: str, labels: str, decimal: str | None, usual: str | None
 ) -> pd.DataFrame:
     rows = rows[_header(rows, words)[1] :]
     if not rows:
@@ -105,7 +104,7 @@ def _table(
 
 
 def _read_excel(
-    source: Any, words: str, labels: str, sheet: str | None, decimal: str | None
+    source: io.BytesIO, words: str, labels: str, sheet: str | None, decimal: str | None
 ) -> pd.DataFrame:
     book = pd.read_excel(source, sheet_name=None, header=None, dtype=object, na_filter=False)
     sheets = {name: list(enumerate(cells.to_numpy().tolist(), 1)) for name, cells in book.items()}

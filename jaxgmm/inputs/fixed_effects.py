@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -33,13 +34,13 @@ def _label_columns(labels: Any, n: int) -> list[np.ndarray]:
     return columns
 
 
-def _dummies(codes: np.ndarray, root: np.ndarray) -> Any:
+def _dummies(codes: np.ndarray, root: np.ndarray) -> sparse.csr_array:
     """The effect's dummies, weighted and scaled to unit length."""
     lengths = np.sqrt(np.bincount(codes, root**2))
     return sparse.csr_array((root / lengths[codes], (np.arange(codes.size), codes)))
 
 
-def _rank(blocks: list[Any]) -> int:
+def _rank(blocks: list[sparse.csr_array]) -> int:
     """Exact for two effects, or while all but the largest have 2,000 levels; else a bound."""
     if not blocks:
         return 0
@@ -49,7 +50,7 @@ def _rank(blocks: list[Any]) -> int:
         left = np.linalg.eigvalsh((others.T @ others - links.T @ links).toarray())
         return largest.shape[1] + int(np.sum(left > 1e-10))
 
-    def groups(a: Any, b: Any) -> int:
+    def groups(a: sparse.csr_array, b: sparse.csr_array) -> int:
         return connected_components(sparse.bmat([[None, a.T @ b], [b.T @ a, None]]))[0]
 
     earlier = [largest, *rest]
@@ -62,7 +63,7 @@ def _rank(blocks: list[Any]) -> int:
 class FixedEffects:
     """One or more sets of labels, which a whole batch shares."""
 
-    def __init__(self, labels: Any, n: int, weights: np.ndarray | None) -> None:
+    def __init__(self, labels: ArrayLike, n: int, weights: np.ndarray | None) -> None:
         if weights is not None and (weights.size != n or not (weights >= 0).all()):
             raise InputError(
                 "With `absorb`, the weights must have shape (n,), and none be negative."
@@ -82,17 +83,22 @@ class FixedEffects:
         """The degrees of freedom of the effects that lie within clusters, less the constant's."""
         if clusters is None:
             return 0
-        distinct = np.unique(clusters.reshape(-1, self._rows.size), axis=0)
-        rank, *others = {self._nested_rank(pd.Series(row[self._rows])) for row in distinct}
+        distinct = {codes.tobytes(): codes for codes in clusters.reshape(-1, self._rows.size)}
+        rank, *others = {self._nested_rank(codes[self._rows]) for codes in distinct.values()}
         if others:
             raise InputError(
                 "The effects must lie within the clusters in all data sets, or in none."
             )
         return rank
 
-    def _nested_rank(self, labels: pd.Series) -> int:
-        pairs = zip(self._blocks, self._codes, strict=True)
-        return max(_rank([b for b, c in pairs if labels.groupby(c).nunique().max() == 1]) - 1, 0)
+    def _nested_rank(self, clusters: np.ndarray) -> int:
+        nested = []
+        for block, levels in zip(self._blocks, self._codes, strict=True):
+            cluster_of_level = np.empty(block.shape[1], clusters.dtype)
+            cluster_of_level[levels] = clusters
+            if (cluster_of_level[levels] == clusters).all():
+                nested.append(block)
+        return max(_rank(nested) - 1, 0)
 
     def _residuals(self, columns: np.ndarray) -> np.ndarray:
         """Least squares on the dummies by conjugate gradients, for all the columns at once."""

@@ -45,8 +45,8 @@ def _split(formula: str) -> dict[str, str]:
     }
 
 
-def _specs(parts: dict[str, str]) -> dict[str, Any]:
-    def parsed(text: str) -> Any:
+def _specs(parts: dict[str, str]) -> dict[str, SimpleFormula]:
+    def parsed(text: str) -> SimpleFormula:
         if not isinstance(spec := Formula(text), SimpleFormula):
             raise InputError(f"{_SHAPE}, without '|'. Fixed effects go in `absorb`.")
         return spec
@@ -57,7 +57,7 @@ def _specs(parts: dict[str, str]) -> dict[str, Any]:
     return specs | {"y": parsed(f"0 + {parts['y']}"), "controls": controls}
 
 
-def _variables(specs: dict[str, Any], columns: list[str]) -> list[str]:
+def _variables(specs: dict[str, SimpleFormula], columns: list[str]) -> list[str]:
     """The names that may be columns. formulaic's own list lacks `w` in `poly(w)`, and `exp`."""
     found = []
     for factor in (factor for spec in specs.values() for term in spec for factor in term.factors):
@@ -107,7 +107,8 @@ def formula_inputs(
         if not complete.any():
             empty = "".join(f" Column {c!r} is empty." for c in present if table[c].isna().all())
             raise InputError(f"There are no rows without a missing value.{empty}")
-        blocks = {role: _matrix(spec, table[complete]) for role, spec in specs.items()}
+        rows = table[complete]
+        blocks = {role: _matrix(spec, rows) for role, spec in specs.items()}
     except (FormulaicError, SyntaxError) as error:
         for name in used:
             if repr(name) in str(error):
@@ -155,7 +156,7 @@ def _effects(absorb: Any, frame: pd.DataFrame) -> np.ndarray:
     return np.column_stack([np.where(pd.isna(c), np.nan, pd.factorize(c)[0]) for c in columns])
 
 
-def _matrix(spec: Any, frame: pd.DataFrame) -> pd.DataFrame:
+def _matrix(spec: SimpleFormula, frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     for name in frame.select_dtypes("category"):
         frame[name] = frame[name].cat.remove_unused_categories()

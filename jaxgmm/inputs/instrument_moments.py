@@ -1,13 +1,14 @@
 """Moments that are instruments times residuals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmm.engine.chunks import PyTree
 from jaxgmm.errors import InputError, check_option
+from jaxgmm.inputs.moment_data import MomentFunction
 from jaxgmm.kernels.core.covariance import moment_rows
 
 
@@ -15,10 +16,10 @@ from jaxgmm.kernels.core.covariance import moment_rows
 class InstrumentMoments:
     """The moment function that `instrument_moments` returns."""
 
-    residuals: Callable[[Array, Any], Array]
-    instruments: Any
+    residuals: MomentFunction
+    instruments: Callable[[PyTree], Array] | tuple[Hashable, ...]
 
-    def _z(self, data: Any) -> Array:
+    def _z(self, data: PyTree) -> Array:
         if callable(self.instruments):
             return jnp.column_stack([self.instruments(data)])
         for key in self.instruments if isinstance(data, Mapping) else ():
@@ -26,29 +27,37 @@ class InstrumentMoments:
                 check_option("column", key, map(str, data))
         return jnp.column_stack([data[key] for key in self.instruments])
 
-    def __call__(self, theta: Array, data: Any) -> Array:
+    def __call__(self, theta: Array, data: PyTree) -> Array:
         z, u = self._z(data), jnp.column_stack([self.residuals(theta, data)])
         if len(u) != len(z):
             raise InputError(f"There are {len(u)} rows of residuals, but {len(z)} of instruments.")
         return moment_rows(z, u)
 
-    def first_variance(self, q: int, data: Any) -> Array:
+    def first_variance(self, q: int, data: PyTree) -> Array:
         """The inverse of the weight of nonlinear 2SLS."""
         z = self._z(data).astype(float)
         return jnp.kron(jnp.eye(q // z.shape[1]), z.T @ z / len(z))
 
 
 def instrument_moments(
-    residuals: Callable[[Array, Any], Array], instruments: Any
+    residuals: MomentFunction, instruments: Callable[[PyTree], Array] | Hashable | list[Hashable]
 ) -> InstrumentMoments:
     """A moment function for `GMM`: each instrument times each residual, residual by residual.
+
+    With these moments, the first step of GMM is nonlinear 2SLS, whose weight is inv(z'z / n).
 
     Args:
         residuals: from `(theta, data)` to shape (n,) or (n, equations).
         instruments: the key of an (n, q) array in `data`, a list of keys, or a function of `data`.
             No constant is added.
 
-    With these moments, the first step of GMM is nonlinear 2SLS.
+    Example:
+        >>> import numpy as np, jaxgmm as jg
+        >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+        >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+        >>> moments = jg.instrument_moments(lambda b, data: data["y"] - b[0] * data["x"], "z")
+        >>> jg.GMM(moments, {"y": 2 * x + u, "x": x, "z": np.transpose(z)}, [0.0])
+        GMM(parameters=['theta1'], moments=3, n=200, cov='robust', batch=())
     """
     if not callable(instruments):
         instruments = (

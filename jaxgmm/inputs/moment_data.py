@@ -1,33 +1,38 @@
 """From what a user passes to `GMM` to checked arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgmm.engine.captured import versions
+from jaxgmm.engine.chunks import PyTree
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.inputs.arrays import as_floats, as_frame, as_numbers, check_indexes, is_frame
-from jaxgmm.inputs.names import check_indexing, distinct_names
+from jaxgmm.inputs.names import Names, check_indexing, distinct_names
 from jaxgmm.inputs.text_columns import numbers_in
 
+MomentFunction = Callable[[jax.Array, PyTree], jax.Array]  # from theta and one data set to rows
+Start = ArrayLike | Mapping[str, float]
+Bounds = ArrayLike | Mapping[str, tuple[float | None, float | None]]
 
-def widened(data: Any) -> Any:
+
+def widened(data: PyTree) -> PyTree:
     """Traced data in float64, but for integers, which may serve as indices."""
     return jax.tree.map(lambda a: a.astype(int if a.dtype.kind in "iu" else float), data)
 
 
-def data_arrays(data: Any, rank: int) -> tuple[Any, tuple[int, ...]]:
+def data_arrays(data: PyTree, rank: int) -> tuple[PyTree, tuple[int, ...]]:
     """The data as a pytree of NumPy arrays, and the batch's shape. A frame becomes a dict."""
 
-    def is_leaf(node: Any) -> bool:
+    def is_leaf(node: object) -> bool:
         numbers = isinstance(node, list) and bool(node) and np.isscalar(node[0])
         return numbers or is_frame(node)
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: jax.tree_util.KeyPath, leaf: PyTree) -> PyTree:
         if is_frame(leaf):  # its text columns, such as names, cannot be moments
             table = pd.DataFrame(
                 {c: numbers_in(v) for c, v in as_frame(leaf).items()}
@@ -54,7 +59,7 @@ def data_arrays(data: Any, rank: int) -> tuple[Any, tuple[int, ...]]:
     return arrays, batch
 
 
-def parameters(start: Any, names: Any, rank: int) -> tuple[np.ndarray, tuple[str, ...]]:
+def parameters(start: Start, names: Names | None, rank: int) -> tuple[np.ndarray, tuple[str, ...]]:
     """The start, with `rank` batch axes, and the parameters' names."""
     if isinstance(start, Mapping | pd.Series):
         names, start = list(dict(start)) if names is None else names, list(dict(start).values())
@@ -68,13 +73,17 @@ def parameters(start: Any, names: Any, rank: int) -> tuple[np.ndarray, tuple[str
     )
 
 
-def box(bounds: Any, names: tuple[str, ...], start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def box(
+    bounds: Bounds | None, names: tuple[str, ...], start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A (lower, upper) pair for each parameter, or a dict of them by name, as two arrays."""
     if bounds is None or isinstance(bounds, Mapping):
         for name in bounds or ():
             check_option("parameter", name, names)
-        bounds = [(bounds or {}).get(name, (None, None)) for name in names]
-    pairs = as_floats("bounds", bounds)
+        listed = [(bounds or {}).get(name, (None, None)) for name in names]
+        pairs = as_floats("bounds", np.array(listed, object))
+    else:
+        pairs = as_floats("bounds", bounds)
     pairs = pairs[None] if pairs.shape == (2,) and len(names) == 1 else pairs
     if pairs.shape != (len(names), 2):
         raise InputError(
@@ -93,7 +102,9 @@ def box(bounds: Any, names: tuple[str, ...], start: np.ndarray) -> tuple[np.ndar
 
 
 @lru_cache(maxsize=256)
-def _output(function: Callable[..., Any], p: int, leaves: Any, structure: Any, _: Any) -> Any:
+def _output(
+    function: MomentFunction, p: int, leaves: tuple[Hashable, ...], structure: PyTree, _: Hashable
+) -> PyTree:
     member = jax.tree.unflatten(structure, leaves)
     member = jax.eval_shape(widened, member)
     found = jax.eval_shape(lambda *both: function(*both), np.zeros(p), member)
@@ -102,7 +113,7 @@ def _output(function: Callable[..., Any], p: int, leaves: Any, structure: Any, _
 
 
 def moment_shape(
-    function: Callable[..., Any], p: int, data: Any, rank: int, role: str = "moments"
+    function: MomentFunction, p: int, data: PyTree, rank: int, role: str = "moments"
 ) -> tuple[int, int]:
     """The (n, q) of a function of `(theta, data)`, or an error that says how to mend it."""
     if not callable(function):

@@ -3,14 +3,16 @@
 import contextlib
 import numbers
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxgmm.engine.chunks import PyTree
 from jaxgmm.errors import InputError, check_option
 
-Labels = str | int | Iterable[str | int]
+Labels = str | int | Iterable[str | int]  # names or positions, one or several
+Names = str | Iterable[str]
+ParameterFunction = Callable[[jax.Array], jax.typing.ArrayLike]  # written with `jax.numpy`
 
 
 def positions(role: str, labels: Labels, names: Sequence[str]) -> tuple[int, ...]:
@@ -29,7 +31,7 @@ def positions(role: str, labels: Labels, names: Sequence[str]) -> tuple[int, ...
     return tuple(found)
 
 
-def distinct_names(role: str, names: Any, stem: str, count: int) -> tuple[str, ...]:
+def distinct_names(role: str, names: Names | None, stem: str, count: int) -> tuple[str, ...]:
     """`count` distinct names, by default the stem with a number."""
     if names is None:
         return tuple(f"{stem}{j + 1}" for j in range(count))
@@ -39,7 +41,7 @@ def distinct_names(role: str, names: Any, stem: str, count: int) -> tuple[str, .
     return found
 
 
-def check_indexing(function: Callable[..., Any], count: int, *rest: Any) -> None:
+def check_indexing(function: Callable[..., object], count: int, *rest: PyTree) -> None:
     """Raise `IndexError` if `function` indexes past `count` parameters, which JAX lets pass."""
     with (
         jax.enable_x64(),
@@ -49,7 +51,7 @@ def check_indexing(function: Callable[..., Any], count: int, *rest: Any) -> None
         jax.eval_shape(lambda *others: function(np.ones(count), *others), *rest)
 
 
-def function_names(function: Callable[[Any], Any], count: int) -> tuple[str, ...]:
+def function_names(function: ParameterFunction, count: int) -> tuple[str, ...]:
     """A name for each output of a function of `count` parameters, after a check that it is one."""
     try:
         with jax.enable_x64():

@@ -2,9 +2,10 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.inputs.arrays import (
@@ -15,8 +16,11 @@ from jaxgmm.inputs.names import Labels, positions
 from jaxgmm.kernels.core.covariance import CovarianceKind
 from jaxgmm.kernels.selection import candidates as families
 
+# Which subsets to search: all, nested ones, the unions of named blocks, or the rows of a matrix.
+Subsets = Literal["all", "nested"] | Mapping[str, Labels] | ArrayLike
 
-def check_number(name: str, value: Any, least: float = -np.inf) -> float:
+
+def check_number(name: str, value: object, least: float = -np.inf) -> float:
     """`value` as a float, if it is a finite number of at least `least`."""
     if not isinstance(value, numbers.Real) or not np.isfinite(float(value)) or float(value) < least:
         bound = f" of at least {least:g}" if np.isfinite(least) else ""
@@ -24,7 +28,9 @@ def check_number(name: str, value: Any, least: float = -np.inf) -> float:
     return float(value)
 
 
-def hac_bandwidth(cov: str, clusters: Any, lags: Any, bandwidth: Any, kernel: str) -> float | None:
+def hac_bandwidth(
+    cov: str, clusters: object, lags: float | None, bandwidth: float | None, kernel: str
+) -> float | None:
     """Check that the covariance's options go together, and return the bandwidth if it is given."""
     check_option("cov", cov, get_args(CovarianceKind))
     if (cov == "cluster") != (clusters is not None):
@@ -40,7 +46,7 @@ def hac_bandwidth(cov: str, clusters: Any, lags: Any, bandwidth: Any, kernel: st
     return None if bandwidth is None else float(bandwidth)
 
 
-def weight_matrix(weight: Any, q: int, k: int, batch: tuple[int, ...]) -> np.ndarray:
+def weight_matrix(weight: ArrayLike, q: int, k: int, batch: tuple[int, ...]) -> np.ndarray:
     """A symmetric GMM weight matrix for q or q + k moments, with the batch's axes."""
     rank = len(batch)
     matrix = as_floats("weight_matrix", weight)
@@ -59,7 +65,7 @@ def weight_matrix(weight: Any, q: int, k: int, batch: tuple[int, ...]) -> np.nda
 
 
 def subset_family(
-    candidates: Any, keep: Labels, names: tuple[str, ...], role: str = "instrument"
+    candidates: Subsets, keep: Labels, names: tuple[str, ...], role: str = "instrument"
 ) -> families.Candidates:
     """ "all", "nested", a dict of named blocks or an (m, q) boolean matrix, as `Candidates`."""
     q, kept = len(names), positions(role, keep, names)
@@ -78,13 +84,13 @@ def subset_family(
     return families.listed_subsets(masks.astype(bool).tolist(), kept)
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: object, least: int) -> None:
     """Refuse anything but an integer of at least `least`."""
-    if not isinstance(value, numbers.Integral) or value < least:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
 
 
-def check_level(level: Any, name: str = "level") -> None:
+def check_level(level: object, name: str = "level") -> None:
     """Refuse a confidence level outside (0, 1)."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"`{name}` must lie between 0 and 1, such as 0.95, not {level!r}.")

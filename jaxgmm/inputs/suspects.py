@@ -2,14 +2,19 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgmm.errors import InputError
 from jaxgmm.inputs.arrays import as_floats
-from jaxgmm.inputs.names import function_names, positions
+from jaxgmm.inputs.names import Labels, ParameterFunction, function_names, positions
+
+SuspectLabels = Labels | Mapping[str, Labels]  # moments, or named blocks of them
+SuspectSets = Literal["all"] | Iterable[Labels]  # lists of names, or the rows of a boolean matrix
+FocusTarget = Labels | ParameterFunction | None
 
 _MAX_BLOCKS = 12
 
@@ -46,7 +51,9 @@ class Suspects:
             )
 
 
-def as_blocks(suspect: Any, role: str, names: tuple[str, ...]) -> dict[str, tuple[int, ...]]:
+def as_blocks(
+    suspect: SuspectLabels, role: str, names: tuple[str, ...]
+) -> dict[str, tuple[int, ...]]:
     """Names, positions or a dict of named blocks, as disjoint blocks of positions."""
     if isinstance(suspect, Mapping):
         blocks = {str(name): positions(role, block, names) for name, block in suspect.items()}
@@ -62,7 +69,9 @@ def as_blocks(suspect: Any, role: str, names: tuple[str, ...]) -> dict[str, tupl
     return blocks
 
 
-def suspects(suspect: Any, candidates: Any, role: str, names: tuple[str, ...]) -> Suspects:
+def suspects(
+    suspect: SuspectLabels, candidates: SuspectSets, role: str, names: tuple[str, ...]
+) -> Suspects:
     """The baseline with each union of the suspect blocks, or with each of a list of sets."""
     blocks, index = as_blocks(suspect, role, names), np.arange(len(names))
     found = tuple(j for block in blocks.values() for j in block)
@@ -93,8 +102,9 @@ def suspects(suspect: Any, candidates: Any, role: str, names: tuple[str, ...]) -
             raise InputError("`candidates` is empty.")
 
     def label(row: np.ndarray) -> str:
-        parts, rest = ["baseline"] * bool(baseline.any() and row[baseline].all()), row.copy()
-        rest[baseline] &= not parts
+        parts, rest = [], row.copy()
+        if baseline.any() and row[baseline].all():
+            parts, rest[baseline] = ["baseline"], False
         for name, block in blocks.items():
             if rest[list(block)].all():
                 parts, rest[list(block)] = [*parts, name], False
@@ -104,7 +114,7 @@ def suspects(suspect: Any, candidates: Any, role: str, names: tuple[str, ...]) -
 
 
 def _listed(
-    row: Any,
+    row: Labels,
     blocks: dict[str, tuple[int, ...]],
     baseline: np.ndarray,
     role: str,
@@ -116,13 +126,18 @@ def _listed(
         if len(items) != len(names):
             raise InputError(f"A boolean candidate needs {len(names)} elements, not {len(items)}.")
         return np.array(items)
-    taken = [j for item in items for j in blocks.get(item) or positions(role, [item], names)]
+    taken: list[int] = []
+    for item in items:
+        is_block = isinstance(item, str) and item in blocks
+        taken += blocks[str(item)] if is_block else positions(role, [item], names)
     if len(set(taken)) < len(taken):
         raise InputError(f"The candidate {items} repeats a name. A mask must be boolean.")
     return np.isin(range(len(names)), taken) | baseline
 
 
-def read_target(target: Any, names: tuple[str, ...], choices: int) -> tuple[Any, tuple[str, ...]]:
+def read_target(
+    target: FocusTarget, names: tuple[str, ...], choices: int
+) -> tuple[ParameterFunction | tuple[int, ...], tuple[str, ...]]:
     """The target as a function or as positions, and its names. One of `choices` needs no name."""
     if callable(target):
         return target, function_names(target, len(names))
@@ -133,7 +148,7 @@ def read_target(target: Any, names: tuple[str, ...], choices: int) -> tuple[Any,
     raise InputError("Name at least one target.")
 
 
-def risk_weight(weight: Any, count: int) -> np.ndarray:
+def risk_weight(weight: ArrayLike, count: int) -> np.ndarray:
     """The weights of several targets, as a positive semi-definite matrix."""
     given = as_floats("weight", weight)
     matrix = np.diag(given) if given.ndim == 1 else given

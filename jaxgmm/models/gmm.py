@@ -1,22 +1,28 @@
 """The nonlinear GMM model."""
 
-from collections.abc import Callable
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxgmm.engine.chunks import PyTree
 from jaxgmm.errors import InputError, check_option, warn
 from jaxgmm.inputs import moment_data, options, suspects
 from jaxgmm.inputs.arrays import Columns, as_floats, batch_shape, cluster_codes
+from jaxgmm.inputs.moment_data import Bounds, MomentFunction, Start
 from jaxgmm.inputs.names import (
     Labels,
+    Names,
     check_one_target,
     distinct_names,
     positions,
     target_positions,
 )
-from jaxgmm.inputs.options import check_count, check_level
+from jaxgmm.inputs.options import Subsets, check_count, check_level
+from jaxgmm.inputs.suspects import FocusTarget, SuspectLabels, SuspectSets
 from jaxgmm.kernels.core.covariance import Covariance, HacKernel
 from jaxgmm.kernels.core.status import first_failure
 from jaxgmm.kernels.estimators.gmm_fit import GmmEstimator
@@ -26,7 +32,7 @@ from jaxgmm.models import gmm_select, wald
 from jaxgmm.models.gmm_diagnostics import diagnose
 from jaxgmm.models.gmm_robust import GmmInference
 from jaxgmm.models.moment_runner import MomentRunner, Problem
-from jaxgmm.models.procedure import Procedure, outputs, with_defaults
+from jaxgmm.models.procedure import Procedure, Verb, outputs, with_defaults
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
 from jaxgmm.results.failures import as_status
 from jaxgmm.results.fit import Fit
@@ -45,11 +51,15 @@ _MAX_CANDIDATES = 2**16
 class GMM:
     """The model E[moments(theta, data)] = 0, with derivatives by automatic differentiation.
 
+    It holds one data set or a batch of them, and has the verbs of `IV`. In their formulas there are
+    n rows, p parameters and q moments. g is the mean of the moments, G its derivative in theta, and
+    S the covariance of root n times g (Hansen 1982).
+
     Args:
         moments: a `jax.numpy` function from (p,) parameters and one data set to (n, q) rows.
         data: any pytree of arrays. A data frame becomes a dict of its numeric columns.
-        start: (p,), (*batch, p), or a dict that also names the parameters.
-        cov: "robust", "cluster" or "hac".
+        start: where searches begin: (p,), (*batch, p), or a dict that also names the parameters.
+        cov: how the rows depend on each other: "robust" (not at all), "cluster" or "hac".
         batch_ndim: how many leading axes of the data are the batch. Axes of size 1 broadcast.
         names, moment_names: of the parameters and the moments.
         bounds: a (lower, upper) pair for each parameter, or a dict of them. None is no bound.
@@ -57,20 +67,28 @@ class GMM:
 
     A compilation is kept for each function and the values that it captures. To reuse it, define
     `moments` once, and let all that varies enter through `data`.
+
+    Example:
+        >>> import jax.numpy as jnp, numpy as np, jaxgmm as jg
+        >>> def moments(theta, waits):  # of an exponential distribution
+        ...     return jnp.column_stack([waits - theta[0], waits**2 - 2 * theta[0] ** 2])
+        >>> model = jg.GMM(moments, np.random.RandomState(0).exponential(2, 200), {"mean": 1})
+        >>> model
+        GMM(parameters=['mean'], moments=2, n=200, cov='robust', batch=())
     """
 
     def __init__(
         self,
-        moments: Callable[..., Any],
-        data: Any,
-        start: Any,
+        moments: MomentFunction,
+        data: PyTree,
+        start: Start,
         cov: Literal["robust", "cluster", "hac"] = "robust",
         batch_ndim: int = 0,
         *,
-        names: Any = None,
-        moment_names: Any = None,
-        bounds: Any = None,
-        clusters: Any = None,
+        names: Names | None = None,
+        moment_names: Names | None = None,
+        bounds: Bounds | None = None,
+        clusters: ArrayLike | None = None,
         lags: float | None = None,
         kernel: HacKernel = "bartlett",
         bandwidth: float | None = None,
@@ -89,7 +107,7 @@ class GMM:
         rows = Columns(np.broadcast_to(0.0, (*batch, n, 1)), ())
         codes, groups = (None, None) if clusters is None else cluster_codes(clusters, rows)
         batch = batch_shape(batch_ndim, data=rows.values, start=theta, clusters=codes)
-        width: Any = None if bandwidth is None else np.full((1,) * batch_ndim, bandwidth)
+        width = None if bandwidth is None else np.full((1,) * batch_ndim, bandwidth)
         self._runner = MomentRunner(
             moments,
             arrays,
@@ -113,12 +131,17 @@ class GMM:
         self,
         estimator: GmmEstimator = "two-step",
         *,
-        weight_matrix: Any = None,
+        weight_matrix: ArrayLike | None = None,
         max_steps: int = 100,
-        starts: Any = None,
-        optimizer: Any = None,
+        starts: ArrayLike | None = None,
+        optimizer: Hashable = None,
     ) -> Fit:
-        """Estimate the model.
+        """Estimate the parameters, with sandwich standard errors.
+
+        GMM minimises n g' W g. One step takes a given W. Two steps take inv(S) at the first
+        estimate, and "iterated" repeats that until it settles. The continuously updated estimator
+        takes S at the same theta as g (Stock, Wright and Yogo 2002, section 7). Empirical
+        likelihood and exponential tilting reweight the rows as little as they can to make g zero.
 
         Args:
             estimator: "one-step", "two-step", "iterated", "cue", "el" or "et".
@@ -127,13 +150,29 @@ class GMM:
             max_steps: for each minimisation, and for the rounds of "iterated".
             starts: (s, p) further starting points.
             optimizer: an optax optimiser, which runs first. Gauss-Newton then checks its answer.
+
+        Returns:
+            A `Fit`, with `params` of shape (..., p), `std_errors` and `j_test`.
+
+        Example:
+            >>> import jax.numpy as jnp, numpy as np, jaxgmm as jg
+            >>> def moments(theta, waits):  # of an exponential distribution
+            ...     return jnp.column_stack([waits - theta[0], waits**2 - 2 * theta[0] ** 2])
+            >>> model = jg.GMM(moments, np.random.RandomState(0).exponential(2, 200), {"mean": 1})
+            >>> model.fit().params.round(2)
+            array([1.97])
         """
         extra = self._fit_request(estimator, weight_matrix, max_steps, starts, optimizer)
         return self._as_fit(self._runner.fit(estimator, extra, max_steps, optimizer), estimator)
 
     def _fit_request(
-        self, estimator: str, weight_matrix: Any, max_steps: int, starts: Any, optimizer: Any
-    ) -> dict[str, Any]:
+        self,
+        estimator: str,
+        weight_matrix: ArrayLike | None,
+        max_steps: int,
+        starts: ArrayLike | None,
+        optimizer: Hashable,
+    ) -> dict[str, np.ndarray]:
         check_option("estimator", estimator, get_args(GmmEstimator))
         check_count("max_steps", max_steps, 1)
         runner, extra = self._runner, {}
@@ -156,7 +195,7 @@ class GMM:
             raise InputError("`optimizer` must be an optax optimiser, such as optax.lbfgs().")
         return extra
 
-    def _as_fit(self, found: Any, estimator: str, reported: Any = False) -> Fit:
+    def _as_fit(self, found: PyTree, estimator: str, reported: ArrayLike = False) -> Fit:
         runner, detail = self._runner, ""
         if not runner.batch:
             last = ", ".join(
@@ -195,15 +234,50 @@ class GMM:
         )
 
     def diagnostics(self, suspect: Labels = ()) -> GmmDiagnostics:
-        """Wright's rank test, J, and the C test of the moments that `suspect` names."""
+        """Test whether the parameters are identified, and whether the moments are valid.
+
+        Wright's (2003) test has the hypothesis that G lacks full rank. Hansen's J is n g' inv(S) g
+        at the two-step estimate, with q - p degrees of freedom. The C statistic is J with all the
+        moments less J without the suspect ones.
+
+        Args:
+            suspect: the moments, by name or position, whose validity the C test examines.
+
+        Returns:
+            A `GmmDiagnostics`, with the tests `wright`, `j_test` and `c_test`.
+
+        Example:
+            >>> import jax.numpy as jnp, numpy as np, jaxgmm as jg
+            >>> def moments(theta, waits):  # of an exponential distribution
+            ...     return jnp.column_stack([waits - theta[0], waits**2 - 2 * theta[0] ** 2])
+            >>> model = jg.GMM(moments, np.random.RandomState(0).exponential(2, 200), {"mean": 1})
+            >>> print(model.diagnostics().j_test.p_value.round(2))
+            0.88
+        """
         named = positions("moment", suspect, self._runner.moment_names)
         return diagnose(self._runner, self.fit(), named)
 
-    def relevance(self, score: Callable[..., Any] | None = None) -> Relevance:
-        """Entropy at the two-step estimate, and each moment's contribution given the others.
+    def relevance(self, score: MomentFunction | None = None) -> Relevance:
+        """Measure what the moments say about the parameters, together and one by one.
 
-        With the likelihood's `score(theta, data)`, of shape (n, p), the result also has the
-        moments' long-run canonical correlations with it.
+        The entropy is (p (1 + ln 2 pi) - ln det G' inv(S) G) / 2 at the two-step estimate. A
+        moment's contribution is the rise in entropy without it (Hall, Inoue, Jana and Shin 2007,
+        section 3).
+
+        Args:
+            score: the likelihood's score, from `(theta, data)` to shape (n, p). With it, the result
+                also has the moments' long-run canonical correlations with the score.
+
+        Returns:
+            A `Relevance`, with `entropy` and each moment's `contribution`, (..., q).
+
+        Example:
+            >>> import jax.numpy as jnp, numpy as np, jaxgmm as jg
+            >>> def moments(theta, waits):  # of an exponential distribution
+            ...     return jnp.column_stack([waits - theta[0], waits**2 - 2 * theta[0] ** 2])
+            >>> model = jg.GMM(moments, np.random.RandomState(0).exponential(2, 200), {"mean": 1})
+            >>> model.relevance().contribution.round(2)
+            array([0.13, 0.  ])
         """
         runner, p = self._runner, len(self._runner.names)
         if score is not None and moment_data.moment_shape(
@@ -221,16 +295,35 @@ class GMM:
 
     def test(
         self,
-        value: Any,
+        value: ArrayLike,
         method: Method = "wald",
         target: Labels | None = None,
         *,
         estimator: GmmEstimator = "two-step",
     ) -> Test:
-        """Test that the parameters, or those in `target`, equal `value`.
+        """Test that some parameters equal given values.
 
-        "s" (also called "ar"), "k" and "clr" are robust to weak identification. `estimator` is
-        for "wald".
+        Wald's statistic is (b - value)' inv(V) (b - value), and needs strong identification. Stock
+        and Wright's (2000) statistic is n g' inv(S) g at the hypothesis, minimised over the other
+        parameters. It and Kleibergen's (2005) K and CLR hold when the tested ones are weakly
+        identified.
+
+        Args:
+            value: a number, one for each target, or such values for each data set of a batch.
+            method: "wald", "s" (also called "ar"), "k" or "clr".
+            target: the parameters, by name or position; by default all.
+            estimator: for "wald", as in `fit`.
+
+        Returns:
+            A `Test`, with `statistic`, `df` and `p_value`.
+
+        Example:
+            >>> import jax.numpy as jnp, numpy as np, jaxgmm as jg
+            >>> def moments(theta, waits):  # of an exponential distribution
+            ...     return jnp.column_stack([waits - theta[0], waits**2 - 2 * theta[0] ** 2])
+            >>> model = jg.GMM(moments, np.random.RandomState(0).exponential(2, 200), {"mean": 1})
+            >>> print(model.test(2.0, "s").p_value.round(2))
+            0.97
         """
         inference = self._inference(method, target, estimator)
         if method == "wald":
@@ -244,12 +337,30 @@ class GMM:
         target: str | int | None = None,
         *,
         estimator: GmmEstimator = "two-step",
-        within: Any = None,
+        within: ArrayLike | None = None,
     ) -> ConfidenceSet:
-        """The values of one parameter that `test` accepts.
+        """The values of one parameter at which `test` has a p-value of at least 1 - level.
 
-        A robust set is searched for `within` two ends. They default to the parameter's bounds, or
-        else to a wide range around the estimate. The result's `at_edge` says if it reached one.
+        A robust set can be empty or have several pieces (Stock and Wright 2000).
+
+        Args:
+            method, estimator: as in `test`.
+            level: the probability of covering the true value.
+            target: a name or a position. It may be left out with one parameter.
+            within: the two ends between which a robust set is searched for. They default to the
+                parameter's bounds, or else to a wide range around the estimate.
+
+        Returns:
+            A `ConfidenceSet`, with `intervals` of shape (..., pieces, 2). Its `at_edge` says
+            whether it reaches an end of the search.
+
+        Example:
+            >>> import jax.numpy as jnp, numpy as np, jaxgmm as jg
+            >>> def moments(theta, waits):  # of an exponential distribution
+            ...     return jnp.column_stack([waits - theta[0], waits**2 - 2 * theta[0] ** 2])
+            >>> model = jg.GMM(moments, np.random.RandomState(0).exponential(2, 200), {"mean": 1})
+            >>> model.confidence_set("wald").pieces.round(2)
+            array([[1.7 , 2.24]])
         """
         check_level(level)
         inference = self._inference(method, target, estimator)
@@ -266,7 +377,24 @@ class GMM:
         *,
         estimator: GmmEstimator = "two-step",
     ) -> ConfidenceRegion:
-        """The joint region of the parameters in `target`. "s" and "wald" have projections."""
+        """The points for several parameters at which `test` has a p-value of at least 1 - level.
+
+        Args:
+            method, target, estimator: as in `test`.
+            level: the probability of covering the true point.
+
+        Returns:
+            A `ConfidenceRegion`, with `contains(points)`. That of "s" (Stock and Wright 2000) or
+            "wald" also has `project(name)`.
+
+        Example:
+            >>> import jax.numpy as jnp, numpy as np, jaxgmm as jg
+            >>> def moments(theta, waits):  # of an exponential distribution
+            ...     return jnp.column_stack([waits - theta[0], waits**2 - 2 * theta[0] ** 2])
+            >>> model = jg.GMM(moments, np.random.RandomState(0).exponential(2, 200), {"mean": 1})
+            >>> model.confidence_region("s").contains([[2.0], [3.0]])
+            array([ True, False])
+        """
         check_level(level)
         inference = self._inference(method, target, estimator)
         if method == "wald":
@@ -284,7 +412,7 @@ class GMM:
         self,
         criterion: SelectionCriterion = "rmsc",
         penalty: Penalty = "bic",
-        candidates: Any = "all",
+        candidates: Subsets = "all",
         keep: Labels = (),
         *,
         estimator: GmmEstimator = "two-step",
@@ -293,7 +421,25 @@ class GMM:
     ) -> Selection:
         """Choose the moments that minimise a criterion, and fit the model with them.
 
-        The arguments are those of `IV.select`. Every candidate is judged by its two-step fit.
+        Every candidate c is judged by its two-step fit. RMSC is -ln det G' inv(S) G plus a penalty
+        on |c| - p (Hall, Inoue, Jana and Shin 2007), and MSC is J less such a penalty (Andrews
+        1999).
+
+        Args:
+            criterion: "rmsc", "msc", "downward-j", or one of the last two followed by "-rmsc".
+            penalty, candidates, keep, top, level: as in `IV.select`, for the moments.
+            estimator: for the fit with the chosen moments.
+
+        Returns:
+            A `Selection`, with the (..., q) mask `chosen`, and a `fit` that ignores the selection.
+
+        Example:
+            >>> import jax.numpy as jnp, numpy as np, jaxgmm as jg
+            >>> def moments(theta, waits):  # of an exponential distribution
+            ...     return jnp.column_stack([waits - theta[0], waits**2 - 2 * theta[0] ** 2])
+            >>> model = jg.GMM(moments, np.random.RandomState(0).exponential(2, 200), {"mean": 1})
+            >>> model.select("msc").chosen
+            array([ True,  True])
         """
         runner, given = self._runner, (criterion, penalty, candidates, keep)
         extra, static = self._select_request(*given, estimator, top, level)
@@ -313,12 +459,12 @@ class GMM:
         self,
         criterion: str,
         penalty: str,
-        candidates: Any,
+        candidates: Subsets,
         keep: Labels,
         estimator: str,
         top: int | None,
         level: float,
-    ) -> tuple[Any, dict[str, Any]]:
+    ) -> tuple[tuple[np.ndarray, np.ndarray], dict[str, Hashable]]:
         check_option("criterion", criterion, get_args(SelectionCriterion))
         check_option("penalty", penalty, get_args(Penalty))
         check_option("estimator", estimator, get_args(GmmEstimator))
@@ -341,21 +487,37 @@ class GMM:
 
     def fmsc(
         self,
-        suspect: Any,
-        target: Any = None,
+        suspect: SuspectLabels,
+        target: FocusTarget = None,
         positive_part: bool = False,
         *,
-        candidates: Any = "all",
-        weight: Any = None,
+        candidates: SuspectSets = "all",
+        weight: ArrayLike | None = None,
         estimator: GmmEstimator = "two-step",
     ) -> Focused:
-        """Choose the suspect moments that give the target's estimate the least AMSE.
+        """Choose the suspect moments that give the target's estimate the least error.
 
-        The arguments are those of `IV.fmsc`, and `estimator` fits each candidate.
+        For each candidate set, the focused moment selection criterion of DiTraglia (2016, section
+        3.1) is n times the estimated squared bias plus n times the variance.
+
+        Args:
+            suspect, target, positive_part, candidates, weight: as in `IV.fmsc`, for the moments.
+            estimator: for the fit of each candidate.
+
+        Returns:
+            A `Focused`, with `chosen`, `estimate`, and an `interval` that allows for the choice.
+
+        Example:
+            >>> import jax.numpy as jnp, numpy as np, jaxgmm as jg
+            >>> def moments(theta, waits):  # of an exponential distribution
+            ...     return jnp.column_stack([waits - theta[0], waits**2 - 2 * theta[0] ** 2])
+            >>> model = jg.GMM(moments, np.random.RandomState(0).exponential(2, 200), {"mean": 1})
+            >>> model.fmsc("m2").estimates.round(2)
+            array([1.97, 1.97])
         """
         check_option("estimator", estimator, get_args(GmmEstimator))
         runner = self._runner
-        target, targets = suspects.read_target(target, runner.names, len(runner.names))
+        aim, targets = suspects.read_target(target, runner.names, len(runner.names))
         sets = suspects.suspects(suspect, candidates, "moment", runner.moment_names)
         baseline = sets.check_baseline(len(runner.names), "moments")
         matrix = (
@@ -365,9 +527,9 @@ class GMM:
             RuleSpec(positive_part=bool(positive_part)),
             (runner.shared(sets.masks), matrix),
         )
-        static = {
+        static: dict[str, Hashable] = {
             "suspect": sets.suspect,
-            "target": target,
+            "target": aim,
             "estimator": estimator,
             "spec": spec,
         }
@@ -378,7 +540,7 @@ class GMM:
         focus, outcome = found.result
         return Focused(targets, sets, focus, spec, outcome)
 
-    def _procedure(self, verb: Any, given: dict[str, Any]) -> Procedure:
+    def _procedure(self, verb: Verb, given: dict[str, Any]) -> Procedure:
         runner = self._runner
         if callable(verb):
             return runner.procedure(lambda problem: outputs(0, verb(problem.data, **given)), ())
@@ -386,7 +548,7 @@ class GMM:
         estimator, selecting = given["estimator"], verb == "select"
         extra: Any = self._select_request(**given) if selecting else self._fit_request(**given)
 
-        def apply(problem: Problem) -> Any:
+        def apply(problem: Problem) -> dict[str, Array]:
             if selecting:
                 best = gmm_select.select_job(problem, extra[0], **extra[1]).result
                 fit = problem.fit(estimator, mask=best.chosen, several_starts=True)

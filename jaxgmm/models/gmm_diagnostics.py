@@ -8,6 +8,7 @@ from jaxgmm import kernels as k
 from jaxgmm.kernels.focused.gmm_subsets import gmm_c_test
 from jaxgmm.models.moment_runner import MomentRunner, Problem
 from jaxgmm.results.failures import as_status
+from jaxgmm.results.fit import Fit
 from jaxgmm.results.gmm_diagnostics import GmmDiagnostics
 from jaxgmm.results.hypothesis_test import Test
 
@@ -21,7 +22,7 @@ def _diagnostics_job(problem: Problem, extra: Any) -> dict[str, k.Statistic]:
     return tests
 
 
-def diagnose(runner: MomentRunner, fit: Any, suspect: tuple[int, ...]) -> GmmDiagnostics:
+def diagnose(runner: MomentRunner, fit: Fit, suspect: tuple[int, ...]) -> GmmDiagnostics:
     """The diagnostics at a two-step `Fit`."""
     mask = runner.shared(np.isin(range(len(runner.moment_names)), suspect)) if suspect else None
     found = runner.attempt(_diagnostics_job, (fit.params, np.asarray(fit.bandwidth), mask))

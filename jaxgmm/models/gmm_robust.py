@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.arrays import as_floats, hypothesis
 from jaxgmm.kernels.core.status import Status
-from jaxgmm.kernels.inference.gmm_tests import search_range
+from jaxgmm.kernels.inference.gmm_tests import GmmMethod, search_range
 from jaxgmm.models.moment_runner import MomentRunner, Problem
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
 from jaxgmm.results.failures import as_status
@@ -22,13 +23,13 @@ _NAMES = {"s": "Stock-Wright S", "k": "Kleibergen K", "clr": "CLR"}
 
 
 class _Searched(NamedTuple):
-    intervals: Any
-    within: Any
-    status: Any
+    intervals: jax.Array
+    within: jax.Array
+    status: jax.Array
 
 
 def _test_job(
-    problem: Problem, values: Any, *, method: Any, target: tuple[int, ...]
+    problem: Problem, values: jax.Array, *, method: GmmMethod, target: tuple[int, ...]
 ) -> k.RobustTest:
     automatic = problem.cov.kind == "hac" and problem.cov.bandwidth is None
     at = problem.near_solution() if automatic or len(target) < problem.start.size else problem
@@ -44,7 +45,9 @@ def _test_job(
     return jax.vmap(test)(values)
 
 
-def _set_job(problem: Problem, extra: Any, *, method: Any, target: int, joint: int) -> _Searched:
+def _set_job(
+    problem: Problem, extra: Any, *, method: GmmMethod, target: int, joint: int
+) -> _Searched:
     at, (level, within) = problem.near_solution(), extra
     if within is None:
         within = search_range(at.moments, at.start, target, at.box)[1]
@@ -78,7 +81,7 @@ class GmmInference:
     def _tests(self, values: np.ndarray) -> Any:
         return self.runner.attempt(_test_job, values, method=self.method, target=self.targets)
 
-    def test(self, value: Any) -> Test:
+    def test(self, value: ArrayLike) -> Test:
         """Test that the targets equal `value`."""
         values = hypothesis(value, self.runner.batch, len(self.targets))[..., None, :]
         statistic, df, p_value, status = (part[..., 0] for part in self._tests(values))
@@ -87,7 +90,9 @@ class GmmInference:
         tail = p_value[()] if self.method == "clr" else None
         return Test(name, statistic[()], df[()], as_status(status), None, tail)
 
-    def confidence_set(self, level: float, within: Any = None, target: int = 0) -> ConfidenceSet:
+    def confidence_set(
+        self, level: float, within: ArrayLike | None = None, target: int = 0
+    ) -> ConfidenceSet:
         """The set for one target, or with several the projection of their region."""
         runner, name = self.runner, _NAMES[self.method]
         if within is not None:
@@ -107,7 +112,7 @@ class GmmInference:
     def region(self, level: float) -> ConfidenceRegion:
         """The joint region of the targets. Only that of S has projections."""
 
-        def accepts(points: np.ndarray) -> Any:
+        def accepts(points: np.ndarray) -> np.ndarray:
             found = self._tests(points)
             if count := np.count_nonzero(found.status == Status.NOT_CONVERGED):
                 warn(f"The test did not converge at {count} points, which count as outside.")

@@ -4,9 +4,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import warn
+from jaxgmm.inputs.moment_data import MomentFunction
+from jaxgmm.inputs.names import ParameterFunction
 from jaxgmm.kernels.core.status import Status, first_failure, require
 from jaxgmm.kernels.focused.gmm_subsets import gmm_relevance, subset_table
 from jaxgmm.kernels.selection.j_criteria import andrews_score, downward_score
@@ -20,8 +23,8 @@ class Found(NamedTuple):
     """A job's result, and how many candidates' fits did not converge."""
 
     result: Any
-    unconverged: Any
-    status: Any
+    unconverged: Array
+    status: Array
 
     def warn_of_candidates(self) -> None:
         """Say if any candidate was ruled out for that reason."""
@@ -29,7 +32,7 @@ class Found(NamedTuple):
             warn(f"{count} fits of candidate sets did not converge, and those sets were ruled out.")
 
 
-def _unconverged(status: Any) -> Any:
+def _unconverged(status: Array) -> Array:
     return jnp.sum((status == Status.NOT_CONVERGED) | (status == Status.DIVERGED))
 
 
@@ -58,7 +61,7 @@ def select_job(
     return Found(best, _unconverged(table.status), best.status)
 
 
-def relevance_job(problem: Problem, extra: Any, *, score: Any) -> k.Relevance:
+def relevance_job(problem: Problem, extra: Any, *, score: MomentFunction | None) -> k.Relevance:
     """Entropy and its parts at an estimate."""
     theta, bandwidth = extra
     scores = None if score is None else score(theta, problem.data)
@@ -70,14 +73,14 @@ def fmsc_job(
     extra: Any,
     *,
     suspect: tuple[int, ...],
-    target: Any,
+    target: ParameterFunction | tuple[int, ...],
     estimator: str,
     spec: RuleSpec,
 ) -> Found:
     """Fit every candidate, and choose by the FMSC."""
     at, (masks, weight) = problem.near_solution(), extra
 
-    def aim(theta: Any) -> Any:
+    def aim(theta: Array) -> Array:
         return jnp.ravel(
             jnp.asarray(target(theta)) if callable(target) else theta[np.array(target)]
         )

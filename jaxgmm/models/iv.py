@@ -1,13 +1,16 @@
 """The linear instrumental-variable model."""
 
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxgmm.engine.chunks import Precision
+from jaxgmm.engine.chunks import Precision, PyTree
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.inputs import options
 from jaxgmm.inputs.arrays import (
@@ -22,19 +25,20 @@ from jaxgmm.inputs.arrays import (
     per_row,
 )
 from jaxgmm.inputs.names import Labels, check_one_target, positions, target_positions
-from jaxgmm.inputs.options import check_count, check_level
+from jaxgmm.inputs.options import Subsets, check_level
+from jaxgmm.inputs.suspects import FocusTarget, SuspectLabels, SuspectSets
 from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind, HacKernel
 from jaxgmm.kernels.core.sample import Data, Sample
-from jaxgmm.kernels.estimators.linear_fit import LinearEstimator, LinearFit, linear_fit
+from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
 from jaxgmm.kernels.selection.relevance import Penalty, relevance
-from jaxgmm.kernels.selection.search import check_search_size
 from jaxgmm.models import wald
 from jaxgmm.models.linear_diagnostics import diagnose
+from jaxgmm.models.linear_fit import as_fit, fit_job, fit_request
 from jaxgmm.models.linear_focus import FocusRequest
 from jaxgmm.models.linear_robust import CriticalValues, Method, RobustInference
-from jaxgmm.models.linear_runner import Checks, LinearRunner
-from jaxgmm.models.linear_select import SelectionCriterion, select_job
-from jaxgmm.models.procedure import Procedure, outputs, with_defaults
+from jaxgmm.models.linear_runner import LinearRunner
+from jaxgmm.models.linear_select import SelectionCriterion, select_job, select_request
+from jaxgmm.models.procedure import Procedure, Verb, outputs, with_defaults
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
 from jaxgmm.results.diagnostics import Diagnostics
 from jaxgmm.results.failures import as_status
@@ -45,32 +49,30 @@ from jaxgmm.results.relevance import Relevance
 from jaxgmm.results.selection import Selection
 from jaxgmm.results.sensitivity import Sensitivity
 
-_GMM = ("one-step", "two-step", "iterated")
-_Request = tuple[Any, dict[str, Any]]  # a job's traced and static arguments
 
-
-def _fit_job(sample: Sample, cov: Covariance, extra: dict[str, Any], **static: Any) -> LinearFit:
-    return linear_fit(sample, cov=cov, **extra, **static)
-
-
-def _relevance_job(sample: Sample, cov: Covariance, extra: None) -> Any:
+def _relevance_job(sample: Sample, cov: Covariance, extra: None) -> PyTree:
     return relevance(sample, cov)
 
 
 class IV:
-    """The model y = x beta + controls gamma + u, in which z instruments x.
+    """The linear model y = x beta + controls gamma + u, in which z instruments x.
+
+    It assumes that E[z u] = 0 and E[controls u] = 0. It holds one data set or a batch of them, and
+    its methods are the verbs: `fit`, `diagnostics`, `test`, `confidence_set`, `select` and more. In
+    their formulas there are n rows, p endogenous regressors, q instruments and k controls. Every
+    column is net of the controls, P projects on the instruments, and M = I - P.
 
     Args:
-        y: shape (..., n). The leading axes are the batch.
+        y: the outcome, of shape (..., n). The leading axes are the batch.
         x, z, controls: endogenous regressors, excluded instruments and exogenous regressors.
             Each has y's shape, for one column, or one more axis. Axes of size 1 broadcast.
         intercept: whether to add a constant to the controls.
-        cov: "homoskedastic", "robust", "cluster" or "hac".
-        clusters: labels, of shape (n,) or y's shape.
-        lags: for "hac", the Newey-West lags. `bandwidth` is lags + 1; with neither, it is
-            chosen from the data.
+        cov: the covariance of the errors: "homoskedastic", "robust", "cluster" or "hac".
+        clusters: for "cluster", labels of shape (n,) or y's shape.
+        lags, bandwidth: for "hac", the Newey-West lags, or the bandwidth, which is lags + 1. With
+            neither, it is chosen from the data.
         weights: of shape (n,) or y's shape. Rows are scaled by their roots; zero drops a row.
-        small_sample: divide variances by n - p - k, and use t and F.
+        small_sample: whether to divide variances by n - p - k, and to use t and F.
         kernel: for "hac", "bartlett", "parzen" or "quadratic-spectral".
         centered: whether efficient GMM and J centre the moment covariance.
         absorb: fixed effects, as (n,) labels or a column of them for each effect. They take the
@@ -78,25 +80,32 @@ class IV:
         dtype: "float32" computes a batch in single precision, but for its ill-conditioned members.
 
     NumPy arrays are not copied, and may be memory-mapped. Leave them unchanged while in use.
+
+    Example:
+        >>> import numpy as np, jaxgmm as jg
+        >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+        >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+        >>> jg.IV(2 * x + u, x, np.transpose(z), cov="robust")
+        IV(y on ['x'], instruments=['z1', 'z2', 'z3'], controls=['Intercept'], cov='robust', batch=())
     """
 
     def __init__(
         self,
-        y: Any,
-        x: Any,
-        z: Any,
-        controls: Any = None,
+        y: ArrayLike,
+        x: ArrayLike,
+        z: ArrayLike,
+        controls: ArrayLike | None = None,
         intercept: bool = True,
         cov: CovarianceKind = "homoskedastic",
-        clusters: Any = None,
+        clusters: ArrayLike | None = None,
         lags: float | None = None,
-        weights: Any = None,
+        weights: ArrayLike | None = None,
         small_sample: bool = False,
         *,
         kernel: HacKernel = "bartlett",
         bandwidth: float | None = None,
         centered: bool = True,
-        absorb: Any = None,
+        absorb: ArrayLike | None = None,
         dtype: Precision = "float64",
     ) -> None:
         check_option("dtype", dtype, get_args(Precision))
@@ -135,7 +144,7 @@ class IV:
             data |= {role: effects.remove(block.values) for role, block in blocks.items() if block}
             data["y"], intercept = effects.remove(ys.values)[..., 0], False
             absorbed, nested = effects.rank, effects.nested_rank(codes)
-        width: Any = None if bandwidth is None else np.full((1,) * rank, bandwidth)
+        width = None if bandwidth is None else np.full((1,) * rank, bandwidth)
         covariance = Covariance(cov, codes, groups, kernel, width, bool(centered), nested)  # type: ignore[arg-type]
         names = ("Intercept",) * bool(intercept) + (() if cs is None else cs.names)
         self._runner = LinearRunner(
@@ -155,18 +164,32 @@ class IV:
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: pd.DataFrame | Mapping[str, ArrayLike],
         *,
-        clusters: Any = None,
-        weights: Any = None,
-        absorb: Any = None,
+        clusters: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        absorb: ArrayLike | None = None,
         **settings: Any,
     ) -> "IV":
-        """Build the model from `"y ~ controls + [endogenous ~ instruments]"` and a data frame.
+        """Build the model from a formula and a data frame.
 
-        There is an intercept unless the formula says `0 +`. `clusters`, `weights` and `absorb` may
-        be column names, and other settings are those of `IV`. Rows with missing values are dropped,
-        with a warning. The formula is evaluated as Python, so run only formulas that you trust.
+        Rows with missing values are dropped, with a warning. The formula is evaluated as Python, so
+        run only formulas that you trust.
+
+        Args:
+            formula: "y ~ controls + [endogenous ~ instruments]", in the terms of formulaic. There
+                is an intercept unless it says `0 +`.
+            data: a data frame, or a dict of columns.
+            clusters, weights, absorb: as in `IV`, or the names of columns.
+            **settings: the other arguments of `IV`, such as `cov`.
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> data = {"y": 2 * x + u, "x": x, "z": z[0], "w": z[1]}
+            >>> jg.IV.from_formula("y ~ w + [x ~ z]", data).fit().names
+            ('x', 'w', 'Intercept')
         """
         from jaxgmm.inputs.formula import formula_inputs  # formulaic is slow to import
 
@@ -187,55 +210,50 @@ class IV:
         *,
         kappa: float | None = None,
         alpha: float | None = None,
-        weight_matrix: Any = None,
+        weight_matrix: ArrayLike | None = None,
         max_steps: int = 200,
     ) -> Fit:
-        """Estimate the model.
+        """Estimate the coefficients, with standard errors under the model's covariance.
+
+        A k-class estimate is inv(x'(I - kappa M) x) x'(I - kappa M) y. Kappa is 0 for OLS, 1 for
+        2SLS, and for LIML the least root of det(w'w - kappa w'Mw) = 0 with w = [x, y]. A GMM
+        estimate minimises g' W g, where g is the mean of z (y - x beta). After the first step, W
+        inverts the covariance of those moments. Stock, Wright and Yogo (2002, sections 6 and 7)
+        define them all.
 
         Args:
-            estimator: "ols", "2sls", "liml", "fuller", "b2sls", "k-class", "jive", "one-step",
-                "two-step", "iterated", "cue", "el" or "et".
+            estimator: "ols", "2sls", "liml", "fuller", "b2sls" (bias-adjusted 2SLS) or "k-class";
+                "jive", the jackknife; "one-step", "two-step", "iterated" or "cue", which are GMM;
+                or "el" and "et", for empirical likelihood and exponential tilting.
             kappa: for "k-class".
-            alpha: for "fuller"; 1 by default.
-            weight_matrix: the first weight of the GMM estimators, by default that of 2SLS. It is
+            alpha: for "fuller", whose kappa is LIML's less alpha / (n - q - k); 1 by default.
+            weight_matrix: the first W of the GMM estimators, by default that of 2SLS. It is
                 (q, q) for the instruments with the controls partialled out, or square over the
                 instruments, controls and intercept, in that order.
-            max_steps: for "iterated", "el" and "et".
-        """
-        extra, static = self._fit_request(estimator, kappa, alpha, weight_matrix, max_steps)
-        return self._as_fit(
-            *self._runner.run("fit the model", _fit_job, extra, **static), estimator
-        )
+            max_steps: the most iterations of "iterated", "el" and "et".
 
-    def _fit_request(
-        self, estimator: str, kappa: Any, alpha: Any, weight_matrix: Any, max_steps: int
-    ) -> _Request:
-        check_option("estimator", estimator, get_args(LinearEstimator))
-        check_count("max_steps", max_steps, 1)
-        if alpha is not None and estimator != "fuller":
-            raise InputError('`alpha` applies only to the estimator "fuller".')
-        if weight_matrix is not None and estimator not in _GMM:
-            raise InputError(f"`weight_matrix` applies only to the estimators {', '.join(_GMM)}.")
-        runner, extra = self._runner, {}
-        rank, q, k = len(runner.batch), len(runner.z_names), len(runner.control_names)
-        for name, value in (("kappa", kappa), ("alpha", alpha)):
-            if value is not None:
-                extra[name] = np.full((1,) * rank, options.check_number(name, value))
-        if weight_matrix is not None:
-            weight = options.weight_matrix(weight_matrix, q, k, runner.batch)
-            order = np.argsort(self._order(q))[: weight.shape[-1]]
-            extra["weight"] = weight[..., order, :][..., order]
-        return extra, {
-            "estimator": estimator,
-            "small_sample": self._small_sample,
-            "max_steps": max_steps,
-        }
+        Returns:
+            A `Fit`. Its `params`, (..., p + k), hold beta, then gamma, then the intercept.
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+            >>> model.fit("liml").params.round(2)
+            array([1.95, 0.06])
+        """
+        runner, small_sample = self._runner, self._small_sample
+        given = (estimator, kappa, alpha, weight_matrix, max_steps)
+        extra, static = fit_request(runner, small_sample, *given)
+        fit, checks = runner.run("fit the model", fit_job, extra, **static)
+        return as_fit(runner, fit, checks, estimator, self._outcome, small_sample)
 
     def select(
         self,
         criterion: SelectionCriterion = "rmsc",
         penalty: Penalty = "bic",
-        candidates: Any = "all",
+        candidates: Subsets = "all",
         keep: Labels = (),
         *,
         estimator: LinearEstimator = "2sls",
@@ -244,11 +262,16 @@ class IV:
     ) -> Selection:
         """Choose the instruments that minimise a criterion, and fit the model with them.
 
+        For a set c of instruments, RMSC is ln det V(c) + (|c| - p) h(r) / r, where V(c) is the
+        asymptotic variance of beta from c, and r = sqrt(n) (Hall, Inoue, Jana and Shin 2007). CCIC
+        is n sum ln(1 - r_i^2) + (|c| - p) h(n), over the canonical correlations r_i of x with c
+        (Hall and Peixe 2003). MSC is J(c) - (|c| - p) h(n) (Andrews 1999).
+
         Args:
-            criterion: for relevance, "rmsc" or "ccic". For validity, Andrews' "msc" or the
-                "downward-j" test. A pair such as "msc-rmsc" applies the second within the choice
-                of the first.
-            penalty: "bic", "hq" or "aic".
+            criterion: for relevance, "rmsc" or "ccic". For validity, "msc", or "downward-j" for the
+                largest set that passes its J test. A pair such as "msc-rmsc" applies the second
+                within the choice of the first.
+            penalty: "bic" for h(n) = ln n, "hq" for 2.01 ln ln n, or "aic" for 2.
             candidates: "all", "nested", a dict of named blocks whose unions are searched, or an
                 (m, q) boolean matrix.
             keep: instruments, by name or position, that every candidate holds.
@@ -256,12 +279,22 @@ class IV:
                 one, and of 2SLS otherwise.
             top: how many of the best candidates to return: 5 for one data set, 1 for a batch.
             level: the downward J test rejects at size 1 - level.
+
+        Returns:
+            A `Selection`, with the (..., q) mask `chosen`, and a `fit` that ignores the selection.
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+            >>> model.select("rmsc").chosen
+            array([ True, False, False])
         """
         given = (criterion, penalty, candidates, keep)
-        extra, static = self._select_request(*given, estimator, top, level)
-        (best, fit, status), checks = self._runner.run(
-            "select instruments", select_job, extra, **static
-        )
+        runner, small_sample = self._runner, self._small_sample
+        extra, static = select_request(runner, small_sample, *given, estimator, top, level)
+        (best, fit, status), checks = runner.run("select instruments", select_job, extra, **static)
         masks = best.top_masks & (status == 0)[..., None, None]
         return Selection(
             criterion,
@@ -271,50 +304,25 @@ class IV:
             best.value[()],
             masks,
             best.top_values,
-            self._as_fit(fit, checks, estimator),
+            as_fit(runner, fit, checks, estimator, self._outcome, small_sample),
             as_status(status),
             partial(self.select, *given, estimator=estimator, level=level),
         )
 
-    def _select_request(
-        self,
-        criterion: str,
-        penalty: str,
-        candidates: Any,
-        keep: Labels,
-        estimator: str,
-        top: int | None,
-        level: float,
-    ) -> _Request:
-        check_option("criterion", criterion, get_args(SelectionCriterion))
-        check_level(level)
-        check_option("penalty", penalty, get_args(Penalty))
-        valid = [name for name in get_args(LinearEstimator) if name not in ("ols", "k-class")]
-        check_option("estimator", estimator, valid)
-        runner = self._runner
-        top = (1 if runner.batch else 5) if top is None else top
-        check_count("top", top, 1)
-        family = options.subset_family(candidates, keep, runner.z_names)
-        check_search_size(family, criterion == "ccic" or runner.cov.kind == "homoskedastic")
-        static = {
-            "criterion": criterion,
-            "penalty": penalty,
-            "family": family,
-            "estimator": estimator,
-        }
-        static |= {"top": min(top, family.count), "small_sample": self._small_sample}
-        return np.full((1,) * len(runner.batch), float(level)), static
-
     def fmsc(
         self,
-        suspect: Any,
-        target: Any = None,
+        suspect: SuspectLabels,
+        target: FocusTarget = None,
         positive_part: bool = False,
         *,
-        candidates: Any = "all",
-        weight: Any = None,
+        candidates: SuspectSets = "all",
+        weight: ArrayLike | None = None,
     ) -> Focused:
-        """Choose the suspect instruments that give the target's 2SLS estimate the least AMSE.
+        """Choose the suspect instruments that give the target's 2SLS estimate the least error.
+
+        A slightly invalid instrument adds bias but removes variance. For each candidate set, the
+        focused moment selection criterion of DiTraglia (2016, section 3) is n times the estimated
+        squared bias plus n times the variance, which estimates the asymptotic mean squared error.
 
         Args:
             suspect: names, positions, or a dict of named blocks. The other instruments are the
@@ -326,63 +334,149 @@ class IV:
             candidates: "all", for the baseline with every union of the suspect instruments or
                 blocks; a list of lists of their names; or an (m, q) boolean matrix.
             weight: for several targets, their weights in the risk, as a vector or a matrix.
+
+        Returns:
+            A `Focused`, with `chosen`, `estimate`, and an `interval` that allows for the choice.
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+            >>> model.fmsc("z2").to_frame()[["estimate", "value", "weight"]].round(2)
+                           estimate  value  weight
+            candidate
+            baseline           1.95   0.83     0.0
+            baseline + z2      1.95   0.66     1.0
         """
         request = self._focus_request(suspect, target, candidates)
         return request.fmsc(positive_part, weight, self._small_sample)
 
     def sensitivity(
         self,
-        suspect: Any,
-        target: Any = None,
+        suspect: SuspectLabels,
+        target: FocusTarget = None,
         *,
-        bound: Any,
+        bound: ArrayLike,
         level: float = 0.95,
-        candidates: Any = "all",
+        candidates: SuspectSets = "all",
     ) -> Sensitivity:
-        """The range of each candidate's AMSE, for when no valid baseline identifies the model.
+        """The range of each candidate's error, for when no valid baseline identifies the model.
 
-        `bound` limits the size of each suspect instrument's correlation with the error, net of the
-        controls: one number, or one for each as they were named. Biases that a J test of
-        size 1 - level rejects are left out. The other arguments are those of `fmsc`.
+        The asymptotic mean squared error (AMSE) of a candidate is (b' tau)^2 + its variance, where
+        tau is root n times the mean of the suspect moments. This finds its least and greatest value
+        over the tau that the bounds and the data allow (DiTraglia 2016, appendix B).
+
+        Args:
+            suspect, target, candidates: as in `fmsc`, with one target. All may be suspect.
+            bound: the largest absolute correlation of a suspect instrument with the error, net of
+                the controls: one number, or one for each in the order in which they were named.
+            level: values of tau that a J test of size 1 - level rejects are left out.
+
+        Returns:
+            A `Sensitivity`, with the `least` and `greatest` AMSE, and the minimax set `chosen`.
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+            >>> model.sensitivity("z2", bound=0.3).greatest.round(2)
+            array([0.84, 1.31])
         """
         check_level(level)
         return self._focus_request(suspect, target, candidates).sensitivity(bound, level)
 
-    def _focus_request(self, suspect: Any, target: Any, candidates: Any) -> FocusRequest:
-        order = self._order(len(self._runner.x_names))
+    def _focus_request(
+        self, suspect: SuspectLabels, target: FocusTarget, candidates: SuspectSets
+    ) -> FocusRequest:
+        order = self._runner.user_order(len(self._runner.x_names))
         return FocusRequest.prepare(self._runner, order, suspect, target, candidates)
 
     def relevance(self) -> Relevance:
-        """Canonical correlations, entropy, and each instrument's contribution given the others."""
+        """Measure what the instruments say about beta, together and one by one.
+
+        The entropy of the efficient estimator's limit is (p (1 + ln 2 pi) + ln det V) / 2, where V
+        is its asymptotic variance. An instrument's contribution is the rise in entropy without it,
+        and is 0 if it is redundant (Hall, Inoue, Jana and Shin 2007, sections 3 and 4).
+
+        Returns:
+            A `Relevance`, with `entropy`, the (..., p) `canonical_correlations` of x with z, and
+            each instrument's `contribution` and `partial_r2`, (..., q).
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+            >>> model.relevance().contribution.round(2)
+            array([1.23, 0.06, 0.  ])
+        """
         (*values, status), _ = self._runner.run("measure relevance", _relevance_job)
         correlations, entropy, contribution, share = (value[()] for value in values)
         names = self._runner.z_names
         return Relevance(names, correlations, entropy, contribution, share, as_status(status))
 
     def diagnostics(self, suspect: Labels = ()) -> Diagnostics:
-        """The instruments' strength, and specification tests.
+        """Measure the instruments' strength, and test the specification.
 
-        `suspect` names instruments, or gives their positions, for the C test.
+        Under homoskedasticity the first-stage F is (x'Px / q) / (x'Mx / (n - q - k)) (Stock, Wright
+        and Yogo 2002, section 4). Beside it stand the statistics of Cragg and Donald, Kleibergen
+        and Paap, Sanderson and Windmeijer, and Montiel Olea and Pflueger, and the J, C,
+        Hahn-Hausman and Durbin-Wu-Hausman tests. The kernel of each name has its formula.
+
+        Args:
+            suspect: the instruments, by name or position, whose validity the C test examines.
+
+        Returns:
+            A `Diagnostics`. Printed, it says whether the instruments are weak, and what to do.
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+            >>> model.diagnostics().first_stage_f.round(1)
+            array([81.])
         """
         return diagnose(self._runner, positions("instrument", suspect, self._runner.z_names))
 
     def test(
         self,
-        value: Any,
+        value: ArrayLike,
         method: Method = "wald",
         target: Labels | None = None,
         *,
         estimator: LinearEstimator = "2sls",
         critical_values: CriticalValues | None = None,
     ) -> Test:
-        """Test that the coefficients in `target`, by default the endogenous ones, equal `value`.
+        """Test that some coefficients equal given values.
+
+        Wald's statistic is (b - value)' inv(V) (b - value), and needs strong instruments. The other
+        tests keep their size with weak ones (Stock, Wright and Yogo 2002, section 5). With
+        u = y - x value, Anderson and Rubin's statistic under homoskedasticity is
+        (u'Pu / q) / (u'Mu / (n - q - k)). The kernels `ar_test`, `k_test` and `clr_test` have the
+        rest.
 
         Args:
+            value: a number, one for each target, or such values for each data set of a batch.
             method: "wald", or a test that is robust to weak instruments: "ar" (also called "s"),
                 "k", "clr", "wang-zivot" or "bonferroni".
-            estimator: for "wald".
+            target: the coefficients, by name or position; by default all the endogenous ones.
+            estimator: for "wald", as in `fit`.
             critical_values: for "ar", "f" or "chi2". The default is "f" under homoskedasticity
                 or `small_sample`.
+
+        Returns:
+            A `Test`, with `statistic`, `df` and `p_value`.
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+            >>> print(model.test(2.0, "ar").p_value.round(2))
+            0.83
         """
         self._check_method(method, estimator, critical_values)
         if method != "wald":
@@ -399,9 +493,26 @@ class IV:
         estimator: LinearEstimator = "2sls",
         critical_values: CriticalValues | None = None,
     ) -> ConfidenceSet:
-        """The values of one coefficient that `test` accepts.
+        """The values of one coefficient at which `test` has a p-value of at least 1 - level.
 
-        `target` is a name or a position, and may be left out with one endogenous regressor.
+        With weak instruments a robust set can be unbounded or have several pieces, and an
+        Anderson-Rubin set can be empty (Stock, Wright and Yogo 2002, section 5).
+
+        Args:
+            method, estimator, critical_values: as in `test`.
+            level: the probability of covering the true value.
+            target: a name or a position. It may be left out with one endogenous regressor.
+
+        Returns:
+            A `ConfidenceSet`, with `intervals` of shape (..., pieces, 2), `width` and `contains`.
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+            >>> model.confidence_set("clr").pieces.round(2)
+            array([[1.82, 2.06]])
         """
         self._check_method(method, estimator, critical_values)
         check_level(level)
@@ -419,7 +530,28 @@ class IV:
         *,
         critical_values: CriticalValues | None = None,
     ) -> ConfidenceRegion:
-        """The joint region of the coefficients in `target`, and its projections."""
+        """The points for several coefficients at which `test` has a p-value of at least 1 - level.
+
+        The region's projections on the coefficients cover them all at once, and so each of them
+        conservatively (Stock, Wright and Yogo 2002, section 5).
+
+        Args:
+            method: "ar" (also called "s"), or "wald" for the ellipsoid around 2SLS.
+            level: the probability of covering the true point.
+            target, critical_values: as in `test`.
+
+        Returns:
+            A `ConfidenceRegion`, with `contains(points)` and `project(name)`.
+
+        Example:
+            >>> import numpy as np, jaxgmm as jg
+            >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+            >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+            >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+            >>> region = model.confidence_region("ar", target=["x", "Intercept"])
+            >>> region.contains([[2, 0], [3, 0]])
+            array([ True, False])
+        """
         check_option("method", method, ("ar", "s", "wald"))
         check_level(level)
         if method == "wald":
@@ -427,20 +559,21 @@ class IV:
             return wald.region(fit, level, self._targets(target, fit.names))
         return self._robust(method, target, critical_values).region(level)
 
-    def _procedure(self, verb: Any, given: dict[str, Any]) -> Procedure:
-        runner, order = self._runner, np.array(self._order(len(self._runner.x_names)))
+    def _procedure(self, verb: Verb, given: dict[str, Any]) -> Procedure:
+        runner, order = self._runner, np.array(self._runner.user_order(len(self._runner.x_names)))
         if callable(verb):
             return runner.procedure(lambda *both: outputs(0, verb(*both, **given)), ())
         given = with_defaults(self, verb, ("fit", "select", "fmsc"), given)
         if verb == "fmsc":
             request = self._focus_request(given["suspect"], given["target"], given["candidates"])
             return request.procedure(given["positive_part"], given["weight"])
-        extra, static = (self._fit_request if verb == "fit" else self._select_request)(**given)
+        check: Callable[..., PyTree] = fit_request if verb == "fit" else select_request
+        extra, static = check(runner, self._small_sample, **given)
 
-        def apply(sample: Sample, cov: Covariance) -> Any:
+        def apply(sample: Sample, cov: Covariance) -> dict[str, Array]:
             chosen = None
             if verb == "fit":
-                fit = _fit_job(sample, cov, extra, **static)
+                fit = fit_job(sample, cov, extra, **static)
             else:
                 best, fit, _ = select_job(sample, cov, extra, **static)
                 chosen = best.chosen
@@ -461,12 +594,12 @@ class IV:
     @property
     def _names(self) -> tuple[str, ...]:
         names = self._runner.x_names + self._runner.control_names
-        return tuple(names[j] for j in self._order(len(self._runner.x_names)))
+        return tuple(names[j] for j in self._runner.user_order(len(self._runner.x_names)))
 
     def _robust(
         self, method: str, target: Labels | None, critical_values: CriticalValues | None
     ) -> RobustInference:
-        order = self._order(len(self._runner.x_names))
+        order = self._runner.user_order(len(self._runner.x_names))
         targets = tuple(order[j] for j in self._targets(target, self._names))
         return RobustInference.prepare(
             self._runner, method, targets, self._small_sample, critical_values
@@ -474,36 +607,3 @@ class IV:
 
     def _targets(self, target: Labels | None, names: tuple[str, ...]) -> tuple[int, ...]:
         return target_positions(target, names, len(self._runner.x_names))
-
-    def _order(self, before: int) -> list[int]:
-        """Where the kernels hold `before` other columns, then the controls, then the intercept."""
-        controls = [before + j for j in range(len(self._runner.control_names))]
-        shift = int(self._runner.intercept)
-        return [*range(before), *controls[shift:], *controls[:shift]]
-
-    def _as_fit(self, fit: Any, checks: Checks, estimator: str) -> Fit:
-        runner, good = self._runner, fit.status == 0
-        p, names = len(runner.x_names), runner.x_names + runner.control_names
-        order, params, cov = self._order(p), fit.params, fit.cov
-        if checks.dropped.any() and good.any():  # a control that no data set can use is left out
-            gone = checks.dropped[good].all(axis=0)
-            order = [j for j in order if j < p or not gone[j - p]]
-        if order != list(range(len(names))):
-            params, cov = params[..., order], cov[..., order, :][..., order]
-        name = "Sargan's J" if runner.cov.kind == "homoskedastic" else "Hansen's J"
-        return Fit(
-            estimator=estimator,
-            cov_type=runner.cov.kind,
-            outcome=self._outcome,
-            names=tuple(names[j] for j in order),
-            params=params,
-            cov=cov,
-            j_test=Test(name, fit.j.statistic[()], fit.j.df[()], as_status(fit.j.status)),
-            sigma2=fit.sigma2[()],
-            kappa=fit.kappa[()],
-            bandwidth=fit.bandwidth[()],
-            steps=fit.steps[()],
-            n=fit.n.astype(int)[()],
-            df_resid=fit.df_resid[()] if self._small_sample else None,
-            status=as_status(fit.status),
-        )

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import warn
@@ -17,8 +18,8 @@ from jaxgmm.results.hypothesis_test import Test
 
 class _Found(NamedTuple):
     parts: dict[str, Any]
-    q: Any
-    status: Any
+    q: Array
+    status: Array
 
 
 def _job(sample: k.Sample, cov: k.Covariance, _: None, *, suspects: int) -> _Found:

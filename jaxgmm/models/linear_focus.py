@@ -7,11 +7,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import InputError
 from jaxgmm.inputs.arrays import as_floats
-from jaxgmm.inputs.suspects import Suspects, as_blocks, read_target, risk_weight, suspects
+from jaxgmm.inputs.names import ParameterFunction
+from jaxgmm.inputs.suspects import (
+    FocusTarget,
+    SuspectLabels,
+    Suspects,
+    SuspectSets,
+    as_blocks,
+    read_target,
+    risk_weight,
+    suspects,
+)
 from jaxgmm.kernels.core.status import blank
 from jaxgmm.kernels.estimators.linear_fit import small_sample_scale
 from jaxgmm.kernels.focused.linear_focus import moment_scales
@@ -26,17 +37,17 @@ from jaxgmm.results.sensitivity import Sensitivity
 class _Found(NamedTuple):
     focus: k.Focus
     parts: Any
-    status: Any
+    status: jax.Array
 
 
 @dataclass(frozen=True)
 class _Reordered:
     """A function of the parameters, for the kernels' order. Equal ones share a compilation."""
 
-    function: Callable[[Any], Any]
+    function: ParameterFunction
     order: tuple[int, ...]
 
-    def __call__(self, params: Any) -> Any:
+    def __call__(self, params: jax.Array) -> jax.typing.ArrayLike:
         return self.function(params[np.array(self.order)])
 
 
@@ -70,17 +81,18 @@ class FocusRequest(NamedTuple):
 
     @classmethod
     def prepare(
-        cls, runner: LinearRunner, order: list[int], suspect: Any, target: Any, candidates: Any
+        cls,
+        runner: LinearRunner,
+        order: list[int],
+        suspect: SuspectLabels,
+        target: FocusTarget,
+        candidates: SuspectSets,
     ) -> "FocusRequest":
         """`order` lists where the kernels hold each of the user's parameters."""
         names = runner.x_names + runner.control_names
         names, p, q = tuple(names[j] for j in order), len(runner.x_names), len(runner.z_names)
-        target, targets = read_target(target, names, p)
-        target = (
-            _Reordered(target, tuple(order))
-            if callable(target)
-            else tuple(order[j] for j in target)
-        )
+        given, targets = read_target(target, names, p)
+        aim = _Reordered(given, tuple(order)) if callable(given) else tuple(order[j] for j in given)
 
         # A suspect regressor is a further instrument, for itself.
         blocks = as_blocks(suspect, "instrument", runner.z_names + runner.x_names)
@@ -91,7 +103,7 @@ class FocusRequest(NamedTuple):
         found = suspects(blocks, candidates, "instrument", runner.z_names)
         columns = np.array([*np.flatnonzero(found.baseline), *found.suspect])
         masks = found.masks[:, columns].reshape((1,) * len(runner.batch) + found.masks.shape)
-        static = {"suspect": tuple(range(found.baseline.sum(), len(columns))), "target": target}
+        static = {"suspect": tuple(range(found.baseline.sum(), len(columns))), "target": aim}
         return cls(runner.reordered(columns), found, masks, targets, static)
 
     def _run(self, task: str, job: Callable[..., _Found], extra: Any, **static: Any) -> _Found:
@@ -105,7 +117,9 @@ class FocusRequest(NamedTuple):
                 )
         return found
 
-    def _fmsc_request(self, positive_part: bool, weight: Any) -> tuple[str, Any, RuleSpec]:
+    def _fmsc_request(
+        self, positive_part: bool, weight: ArrayLike | None
+    ) -> tuple[str, Any, RuleSpec]:
         baseline = self.suspects.check_baseline(len(self.runner.x_names), "instruments")
         extra = {"masks": self.masks}
         if weight is not None:
@@ -113,7 +127,7 @@ class FocusRequest(NamedTuple):
             extra["weight"] = matrix.reshape((1,) * len(self.runner.batch) + matrix.shape)
         return baseline, extra, RuleSpec(positive_part=bool(positive_part))
 
-    def fmsc(self, positive_part: bool, weight: Any, small_sample: bool) -> Focused:
+    def fmsc(self, positive_part: bool, weight: ArrayLike | None, small_sample: bool) -> Focused:
         """Fit every candidate, and choose by the FMSC."""
         baseline, extra, spec = self._fmsc_request(positive_part, weight)
         task = f"compute the FMSC from the baseline ({baseline})"
@@ -122,11 +136,11 @@ class FocusRequest(NamedTuple):
             self.targets, self.suspects, focus, spec, found, correction if small_sample else None
         )
 
-    def procedure(self, positive_part: bool, weight: Any) -> Procedure:
+    def procedure(self, positive_part: bool, weight: ArrayLike | None) -> Procedure:
         """The same choice, for the bootstrap."""
         _, extra, spec = self._fmsc_request(positive_part, weight)
 
-        def apply(sample: k.Sample, cov: k.Covariance) -> Any:
+        def apply(sample: k.Sample, cov: k.Covariance) -> dict[str, jax.Array]:
             traced = jax.tree.map(jnp.asarray, extra)
             found = _fmsc_job(sample, cov, traced, spec=spec, **self.static).parts[0]
             return outputs(
@@ -135,7 +149,7 @@ class FocusRequest(NamedTuple):
 
         return self.runner.procedure(apply, self.targets)
 
-    def sensitivity(self, bound: Any, level: float) -> Sensitivity:
+    def sensitivity(self, bound: ArrayLike, level: float) -> Sensitivity:
         """The range of each candidate's AMSE."""
         rank, count = len(self.runner.batch), len(self.suspects.suspect)
         bounds = as_floats("bound", bound)

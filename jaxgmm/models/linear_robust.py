@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import check_option
@@ -57,7 +58,7 @@ def _evidence(sample: k.Sample, cov: k.Covariance, small_sample: bool) -> Eviden
 def _test_job(
     sample: k.Sample,
     cov: k.Covariance,
-    values: Any,
+    values: jax.Array,
     *,
     method: str,
     target: tuple[int, ...],
@@ -73,7 +74,7 @@ def _test_job(
 def _set_job(
     sample: k.Sample,
     cov: k.Covariance,
-    level: Any,
+    level: jax.Array,
     *,
     method: str,
     target: int,
@@ -129,7 +130,7 @@ class RobustInference:
         task = f"compute the {self._name} test"
         return self.runner.run(task, _test_job, values, target=self.targets, **self.static)[0]
 
-    def test(self, value: Any) -> Test:
+    def test(self, value: ArrayLike) -> Test:
         """Test that the targets equal `value`."""
         values = hypothesis(value, self.runner.batch, len(self.targets))[..., None, :]
         tests, denominator, status = self._run(values)
@@ -159,13 +160,13 @@ class RobustInference:
             self._name, self._names[target], level, intervals, as_status(status), None, curve
         )
 
-    def _p_values(self, points: np.ndarray) -> Any:
-        return self._run(points).tests.p_value
+    def _p_values(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self._run(points).tests.p_value)
 
     def region(self, level: float) -> ConfidenceRegion:
         """The joint Anderson-Rubin region of the targets."""
 
-        def accepts(points: np.ndarray) -> Any:
+        def accepts(points: np.ndarray) -> np.ndarray:
             return self._p_values(points) >= 1 - level
 
         project = partial(self.confidence_set, level, joint=len(self.targets))

@@ -87,6 +87,12 @@ class LinearRunner:
     warned: set[str] = field(default_factory=set)
     self_instrumented: tuple[str, ...] = ()  # regressors that are instruments on purpose
 
+    def user_order(self, before: int) -> list[int]:
+        """Where the kernels hold `before` other columns, then the controls, then the intercept."""
+        controls = [before + j for j in range(len(self.control_names))]
+        shift = int(self.intercept)
+        return [*range(before), *controls[shift:], *controls[:shift]]
+
     def reordered(self, columns: np.ndarray) -> "LinearRunner":
         """The model with its instruments in this order. Of collinear ones, the last is dropped."""
         if (columns == np.arange(columns.size)).all():

@@ -1,15 +1,22 @@
 """The linear model's search for instruments, by relevance, validity, or one after the other."""
 
-from typing import Any, Literal, NamedTuple
+from collections.abc import Hashable
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgmm import kernels as k
+from jaxgmm.errors import check_option
+from jaxgmm.inputs.names import Labels
+from jaxgmm.inputs.options import Subsets, check_count, check_level, subset_family
 from jaxgmm.kernels.core.status import blank, first_failure
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
 from jaxgmm.kernels.selection.j_criteria import j_criterion
 from jaxgmm.kernels.selection.relevance import Penalty
+from jaxgmm.kernels.selection.search import check_search_size
+from jaxgmm.models.linear_runner import LinearRunner
 
 SelectionCriterion = Literal[
     "rmsc",
@@ -28,13 +35,44 @@ class Selected(NamedTuple):
 
     search: k.Search
     fit: k.LinearFit
-    status: Any
+    status: jax.Array
+
+
+def select_request(
+    runner: LinearRunner,
+    small_sample: bool,
+    criterion: str,
+    penalty: str,
+    candidates: Subsets,
+    keep: Labels,
+    estimator: str,
+    top: int | None,
+    level: float,
+) -> tuple[np.ndarray, dict[str, Hashable]]:
+    """Check the arguments of `IV.select`, and return the traced and the static ones of its job."""
+    check_option("criterion", criterion, get_args(SelectionCriterion))
+    check_level(level)
+    check_option("penalty", penalty, get_args(Penalty))
+    valid = [name for name in get_args(LinearEstimator) if name not in ("ols", "k-class")]
+    check_option("estimator", estimator, valid)
+    top = (1 if runner.batch else 5) if top is None else top
+    check_count("top", top, 1)
+    family = subset_family(candidates, keep, runner.z_names)
+    check_search_size(family, criterion == "ccic" or runner.cov.kind == "homoskedastic")
+    static: dict[str, Hashable] = {
+        "criterion": criterion,
+        "penalty": penalty,
+        "family": family,
+        "estimator": estimator,
+    }
+    static |= {"top": min(top, family.count), "small_sample": small_sample}
+    return np.full((1,) * len(runner.batch), float(level)), static
 
 
 def select_job(
     sample: k.Sample,
     cov: k.Covariance,
-    level: Any,
+    level: jax.Array,
     *,
     criterion: str,
     penalty: Penalty,

@@ -2,20 +2,25 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
+from jaxgmm.engine.chunks import PyTree
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.core.covariance import Covariance
 from jaxgmm.kernels.core.status import blank
+
+Verb = Literal["fit", "select", "fmsc"] | Callable[..., ArrayLike]
 
 
 class Procedure(NamedTuple):
     """`apply(data, cov)` gives `params`, and after a selection `chosen`, or NaN on failure."""
 
-    apply: Callable[[Any, Covariance], dict[str, Any]]
-    data: Any
+    apply: Callable[[PyTree, Covariance], dict[str, Array]]
+    data: PyTree
     cov: Covariance
     n: int
     names: tuple[str, ...]  # of the params; empty for a user's function
@@ -23,14 +28,18 @@ class Procedure(NamedTuple):
     has_first_stage: bool = False  # as the wild bootstrap needs
 
 
-def outputs(status: Any, params: Any, chosen: Any = None) -> dict[str, Any]:
+def outputs(
+    status: Array | int, params: ArrayLike, chosen: Array | None = None
+) -> dict[str, Array]:
     """What `apply` returns."""
     found = {"params": jnp.ravel(jnp.asarray(params, float))}
-    return blank(status, found if chosen is None else found | {"chosen": chosen.astype(float)})
+    return blank(
+        jnp.asarray(status), found if chosen is None else found | {"chosen": chosen.astype(float)}
+    )
 
 
 def with_defaults(
-    model: Any, verb: Any, verbs: tuple[str, ...], given: Mapping[str, Any]
+    model: object, verb: str, verbs: tuple[str, ...], given: Mapping[str, object]
 ) -> dict[str, Any]:
     """All the arguments of one of a model's methods."""
     check_option("verb", verb, verbs)

@@ -1,10 +1,10 @@
 """Wald tests and intervals from any `Fit`."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxgmm.engine.batches import run_batch
@@ -17,7 +17,7 @@ from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis_test import Test
 
 
-def test_coefficients(fit: Fit, value: Any, targets: tuple[int, ...]) -> Test:
+def test_coefficients(fit: Fit, value: ArrayLike, targets: tuple[int, ...]) -> Test:
     """Test that the coefficients at `targets` equal `value`."""
     batch, picked = np.shape(fit.status), list(targets)
     null = hypothesis(value, batch, len(picked))
@@ -41,8 +41,8 @@ def interval(fit: Fit, level: float, target: int) -> ConfidenceSet:
     def curve(values: np.ndarray) -> np.ndarray:
         return replace(fit, params=fit.params - values).p_values[:, target]
 
-    status = as_status(status + fit.status)
-    return ConfidenceSet("Wald", fit.names[target], level, ends, status, None, curve)
+    either = as_status(status + fit.status)
+    return ConfidenceSet("Wald", fit.names[target], level, ends, either, None, curve)
 
 
 def region(fit: Fit, level: float, targets: tuple[int, ...]) -> ConfidenceRegion:
@@ -54,7 +54,7 @@ def region(fit: Fit, level: float, targets: tuple[int, ...]) -> ConfidenceRegion
     centre, cov = fit.params[..., targets], fit.cov[..., targets, :][..., targets]
     estimate = Estimate(centre, cov, np.asarray(fit.status, np.int32))  # type: ignore[arg-type]
 
-    def accepts(points: np.ndarray) -> Any:
+    def accepts(points: np.ndarray) -> np.ndarray:
         statistics = run_batch(_at_each, (estimate, points), np.shape(fit.status))
         return statistics <= np.asarray(critical)[..., None]
 
@@ -67,5 +67,5 @@ def region(fit: Fit, level: float, targets: tuple[int, ...]) -> ConfidenceRegion
     return ConfidenceRegion("Wald", level, names, np.shape(fit.status), accepts, project)
 
 
-def _at_each(estimate: Estimate, points: Any) -> Any:
+def _at_each(estimate: Estimate, points: jax.Array) -> jax.Array:
     return jax.vmap(lambda point: wald_test(estimate, point).statistic)(points)

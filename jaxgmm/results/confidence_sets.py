@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgmm.errors import InputError
 from jaxgmm.inputs.arrays import as_floats
@@ -24,7 +25,7 @@ def _spaced(ends: np.ndarray, count: int) -> np.ndarray:
     return np.linspace(ends[0], ends[1], count)
 
 
-def _window(within: Any, ends: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _window(within: ArrayLike | None, ends: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The ranges to draw: those given, or `ends` with a margin."""
     if within is None:
         margin = np.diff(ends) / 2
@@ -53,7 +54,7 @@ class ConfidenceSet(Result):
         total = np.nansum(self.intervals[..., 1] - self.intervals[..., 0], axis=-1)
         return np.where(np.asarray(self.status) == 0, total, np.nan)[()]
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: ArrayLike) -> Any:
         """Whether `value`, which broadcasts against the batch, is in the set; False if failed."""
         at = np.asarray(value)[..., None]
         return ((self.intervals[..., 0] <= at) & (at <= self.intervals[..., 1])).any(axis=-1)
@@ -90,7 +91,7 @@ class ConfidenceSet(Result):
         self._check_single("`pieces`")
         return self.intervals[~np.isnan(self.intervals[:, 0])]
 
-    def plot(self, ax: Any = None, within: Any = None) -> Any:
+    def plot(self, ax: Any = None, within: ArrayLike | None = None) -> Any:
         """The test's p-value at each value `within` two ends, with the set drawn on it."""
         self._check_single("A p-value curve")
         if self._rerun is None:
@@ -186,7 +187,7 @@ class ConfidenceRegion(Result):
         """The values that one coefficient takes in the region."""
         return self.projections[positions("coefficient", [target], self.targets)[0]]
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: ArrayLike) -> Any:
         """Whether points are in the region. The last axis of `value` runs over the coefficients.
 
         The others broadcast against the batch, so a grid of points is fine for one data set.
@@ -201,7 +202,7 @@ class ConfidenceRegion(Result):
         points = np.broadcast_to(points, (*shape, count)).reshape(-1, *batch, count)
         return np.moveaxis(self._accepts(np.moveaxis(points, 0, -2)), -1, 0).reshape(shape)[()]
 
-    def plot(self, ax: Any = None, within: Any = None) -> Any:
+    def plot(self, ax: Any = None, within: ArrayLike | None = None) -> Any:
         """A region of two coefficients. Unless it is bounded, `within` must give their ranges."""
         if self._batch or len(self.targets) != 2:
             raise InputError("A region's plot is for one data set and two coefficients.")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxgmm import kernels as k
 from jaxgmm.kernels.core.status import Status
+from jaxgmm.kernels.diagnostics.critical_values import Weakness
 from jaxgmm.kernels.diagnostics.strength import EffectiveF
 from jaxgmm.results.display import Result, Summary, summarise
 from jaxgmm.results.frames import across, failure_notes, frame
@@ -18,7 +19,7 @@ from jaxgmm.results.hypothesis_test import Test
 
 _BIASES = (0.05, 0.10, 0.20, 0.30)
 _SIZES = (0.10, 0.15, 0.20, 0.25)
-_WEAKNESSES: dict[Any, tuple[float, ...]] = {
+_WEAKNESSES: dict[Weakness, tuple[float, ...]] = {
     "tsls_bias": _BIASES,
     "tsls_size": _SIZES,
     "fuller_bias": _BIASES,
@@ -86,7 +87,7 @@ class Diagnostics(Result):
                 reasons[name] = "; ".join(texts) + where
         return reasons
 
-    def _stock_yogo(self, weakness: Any, threshold: float) -> np.ndarray:
+    def _stock_yogo(self, weakness: Weakness, threshold: float) -> np.ndarray:
         p, q = len(self.names), np.where(np.asarray(self.status) == 0, self.q, 0)
         counts, where = np.unique(q, return_inverse=True)
         values = [

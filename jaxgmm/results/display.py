@@ -24,7 +24,7 @@ def number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
 
 
-def _latex(value: Any, missing: str = "") -> str:
+def _latex(value: object, missing: str = "") -> str:
     if isinstance(value, float):
         return missing if pd.isna(value) else number(value).replace("-", "$-$")
     return "".join(_LATEX.get(character, character) for character in str(value))
@@ -95,7 +95,7 @@ class Result:
         """The summary as LaTeX."""
         return self.summary().to_latex()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A pickled result keeps its numbers, but not the way back to its model or experiment."""
         return self.__dict__ | dict.fromkeys(self.__dict__.keys() & {"_experiment", "_rerun"})
 

@@ -1,19 +1,19 @@
 """From statuses to errors for one data set, and to one warning for a batch."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxgmm.errors import EstimationError, warn
 from jaxgmm.kernels.core.status import Status
 
+Statuses = Status | np.ndarray  # for one data set, or as codes for a batch
 
-def as_status(codes: np.ndarray) -> Any:
+
+def as_status(codes: np.ndarray) -> Statuses:
     """A `Status` for one data set, or the array of codes for a batch."""
     return Status(int(codes)) if np.ndim(codes) == 0 else codes
 
 
-def failures(status: Any) -> str:
+def failures(status: Statuses) -> str:
     """How many members of a batch failed, and why; empty if none did."""
     codes = np.asarray(status)
     if not codes.any():

@@ -1,15 +1,15 @@
 """The result of an estimation. Every array has the batch axes in front."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from jaxgmm.engine.batches import run_batch
-from jaxgmm.inputs.names import distinct_names, function_names
+from jaxgmm.inputs.names import Names, ParameterFunction, distinct_names, function_names
 from jaxgmm.inputs.options import check_level
 from jaxgmm.kernels.core.wald import Estimate, delta_method
 from jaxgmm.results.display import Result, Summary, summarise
@@ -18,8 +18,8 @@ from jaxgmm.results.frames import across, failure_notes, frame
 from jaxgmm.results.hypothesis_test import Test
 
 
-def _delta(estimate: Estimate, *, aim: Callable[[Any], Any]) -> Estimate:
-    return delta_method(estimate, aim)
+def _delta(estimate: Estimate, *, aim: ParameterFunction) -> Estimate:
+    return delta_method(estimate, lambda params: jnp.asarray(aim(params)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,7 +43,7 @@ class Fit(Result):
     objective: Any = None  # for `GMM`: at the last iterate, even if the fit failed
     gradient_norm: Any = None  # of that objective
 
-    def transform(self, function: Callable[[Any], Any], names: Any = None) -> "Fit":
+    def transform(self, function: ParameterFunction, names: Names | None = None) -> "Fit":
         """The estimates of a `jax.numpy` function of `params`, by the delta method."""
         default = function_names(function, len(self.names))
         labels = default if names is None else distinct_names("names", names, "", len(default))

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxgmm import kernels as k
@@ -20,13 +22,12 @@ from jaxgmm.results import plots
 from jaxgmm.results.display import Result, Summary, summarise
 from jaxgmm.results.failures import as_status, report
 from jaxgmm.results.frames import failure_notes, frame
-from jaxgmm.results.rule_spec import RuleSpec, outcome
+from jaxgmm.results.rule_spec import AverageWeights, FocusCriterion, RuleSpec, outcome
 
-FocusCriterion = Literal["fmsc", "aic", "hq", "bic", "downward-j", "hausman"]
 IntervalKind = Literal["naive", "known-tau", "one-step", "two-step"]
 
 
-def _normals(seed: Any, *, shape: tuple[int, int]) -> Any:
+def _normals(seed: Array, *, shape: tuple[int, int]) -> Array:
     return jax.random.normal(jax.random.key(seed, impl="threefry2x32"), shape)
 
 
@@ -66,7 +67,7 @@ class Interval(Result):
         """NaN if failed."""
         return self.upper - self.lower
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: ArrayLike) -> Any:
         """Whether `value`, which broadcasts against the batch, is inside; False if failed."""
         return (self.lower <= value) & (value <= self.upper)
 
@@ -97,9 +98,9 @@ class Focused(Result):
 
     targets: tuple[str, ...]
     _suspects: Suspects
-    _focus: Any
+    _focus: k.Focus
     _spec: RuleSpec
-    _outcome: dict[str, Any]
+    _outcome: dict[str, np.ndarray]
     _correction: Any = None  # under `small_sample`, the variance's factor and the df of t
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -190,7 +191,7 @@ class Focused(Result):
         check_level(level)
         return self._under(RuleSpec(criterion, self._spec.positive_part, float(level)))
 
-    def average(self, weights: Any = "exponential", kappa: float = 1.0) -> "Focused":
+    def average(self, weights: AverageWeights = "exponential", kappa: float = 1.0) -> "Focused":
         """Average the candidates.
 
         Args:
@@ -212,7 +213,7 @@ class Focused(Result):
         seed: int = 0,
         *,
         shortest: bool = False,
-        tau: Any = None,
+        tau: ArrayLike | None = None,
         split: float = 0.25,
     ) -> Interval:
         """A confidence interval for the target; with several targets, one for each.
@@ -243,7 +244,7 @@ class Focused(Result):
             options, given = {}, np.broadcast_to(critical, batch)
         elif kind == "two-step":
             options["split"] = float(split)
-        elif kind == "known-tau":
+        elif tau is not None:
             given = hypothesis(tau, batch, self.tau.shape[-1], "tau")
             if not np.isfinite(given).all():
                 raise InputError("`tau` must be finite.")

@@ -36,7 +36,7 @@ class Test(Result):
     def to_frame(self) -> pd.DataFrame:
         """One row for each data set."""
         return frame(
-            self.status, None, None, statistic=self.statistic, df=self.df, p_value=self.p_value
+            self.status, None, (), statistic=self.statistic, df=self.df, p_value=self.p_value
         )
 
     def _line(self) -> str:

@@ -1,16 +1,21 @@
 """The drawings behind each result's `plot`. They take arrays, and return matplotlib's axes."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxgmm.errors import JaxgmmError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_LABELS = 16
 
 
-def _axes(ax: Any, **labels: str) -> Any:
+def _axes(ax: Axes | None, **labels: str) -> Axes:
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -22,13 +27,13 @@ def _axes(ax: Any, **labels: str) -> Any:
     return ax
 
 
-def _legend(ax: Any) -> Any:
+def _legend(ax: Axes) -> Axes:
     for text in ax.legend(frameon=False).get_texts():
         text.set_parse_math(False)
     return ax
 
 
-def shares(ax: Any, names: Sequence[str], values: np.ndarray, label: str) -> Any:
+def shares(ax: Axes | None, names: Sequence[str], values: np.ndarray, label: str) -> Axes:
     """A bar for each name."""
     ax = _axes(ax, xlabel=label)
     ax.barh(range(len(names)), values)
@@ -38,8 +43,8 @@ def shares(ax: Any, names: Sequence[str], values: np.ndarray, label: str) -> Any
 
 
 def criterion_by_size(
-    ax: Any, sizes: np.ndarray, values: np.ndarray, name: str, chosen: str
-) -> Any:
+    ax: Axes | None, sizes: np.ndarray, values: np.ndarray, name: str, chosen: str
+) -> Axes:
     """Each candidate's value against its size. The first is the chosen one."""
     ax, distinct = _axes(ax, xlabel="size of the set", ylabel=name), np.unique(sizes)
     ax.plot(sizes, values, "o", color="0.7", ms=4, label="candidates")
@@ -50,8 +55,8 @@ def criterion_by_size(
 
 
 def bias_and_variance(
-    ax: Any, variance: np.ndarray, bias: np.ndarray, labels: Sequence[str], chosen: int
-) -> Any:
+    ax: Axes | None, variance: np.ndarray, bias: np.ndarray, labels: Sequence[str], chosen: int
+) -> Axes:
     """Each candidate, and the line on which the two add to the same as for the chosen one."""
     ax = _axes(ax, xlabel="n × variance", ylabel="n × estimated squared bias")  # noqa: RUF001
     ax.plot(variance, bias, "o", label="candidates")
@@ -59,22 +64,29 @@ def bias_and_variance(
     ax.axline((variance[chosen], bias[chosen]), slope=-1, color="0.6", ls="--", label="equal AMSE")
     middle = (np.nanmin(variance) + np.nanmax(variance)) / 2
     for j in range(len(labels)) if len(labels) <= _MOST_LABELS else [chosen]:
-        side = {"ha": "right", "xytext": (-7, 5)} if variance[j] > middle else {"xytext": (7, 5)}
-        style = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
-        ax.annotate(labels[j].removeprefix("baseline "), (variance[j], bias[j]), **side, **style)
+        on_the_right = variance[j] > middle
+        ax.annotate(
+            labels[j].removeprefix("baseline "),
+            (variance[j], bias[j]),
+            xytext=(-7 if on_the_right else 7, 5),
+            textcoords="offset points",
+            ha="right" if on_the_right else "left",
+            fontsize="small",
+            parse_math=False,
+        )
     ax.margins(0.12)
     return _legend(ax)
 
 
 def p_value_curve(
-    ax: Any,
+    ax: Axes | None,
     values: np.ndarray,
     p_values: np.ndarray,
     pieces: np.ndarray,
     level: float,
     target: str,
     method: str,
-) -> Any:
+) -> Axes:
     """The p-value of each value, with the confidence set drawn on the line of 1 - level."""
     ax = _axes(ax, xlabel=target, ylabel="p-value")
     (line,) = ax.plot(values, p_values, label=method)
@@ -85,15 +97,21 @@ def p_value_curve(
     return _legend(ax)
 
 
-def region(ax: Any, grid: np.ndarray, inside: np.ndarray, names: Sequence[str], label: str) -> Any:
+def region(
+    ax: Axes | None, grid: np.ndarray, inside: np.ndarray, names: Sequence[str], label: str
+) -> Axes:
     """The points of a (rows, columns, 2) grid that are inside."""
     ax = _axes(ax, xlabel=names[0], ylabel=names[1])
-    (patch,) = ax.fill([], [], alpha=0.4, label=label + " (none in view)" * (not inside.any()))
+    (patch,) = ax.fill(
+        [], [], alpha=0.4, label=label if inside.any() else f"{label} (none in view)"
+    )
     ax.contourf(*np.moveaxis(grid, -1, 0), inside, [0.5, 1.5], colors=[patch.get_facecolor()])
     return _legend(ax)
 
 
-def bands(ax: Any, curves: Mapping[str, tuple[Any, Any, Any]], x_label: str, y_label: str) -> Any:
+def bands(
+    ax: Axes | None, curves: Mapping[str, Sequence[np.ndarray]], x_label: str, y_label: str
+) -> Axes:
     """For each label: x, y and y's standard error, drawn with a 95% band."""
     ax = _axes(ax, xlabel=x_label, ylabel=y_label)
     for label, (x, y, error) in curves.items():

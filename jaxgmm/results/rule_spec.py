@@ -1,10 +1,15 @@
 """A rule of focused selection as static data, and what it makes of one data set."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxgmm import kernels as k
+
+FocusCriterion = Literal["fmsc", "aic", "hq", "bic", "downward-j", "hausman"]
+AverageWeights = Literal["exponential", "min-amse"] | Callable[[Array], Array]
 
 _TITLES = {"downward-j": "the downward J test", "hausman": "a Hausman pretest", "fmsc": "the FMSC"}
 
@@ -12,10 +17,10 @@ _TITLES = {"downward-j": "the downward J test", "hausman": "a Hausman pretest", 
 class RuleSpec(NamedTuple):
     """How to build a `Rule`. It is static, so equal specs share a compilation."""
 
-    criterion: str = "fmsc"
+    criterion: FocusCriterion = "fmsc"
     positive_part: bool = False
     level: float = 0.95
-    weights: Any = None
+    weights: AverageWeights | None = None
     kappa: float = 1.0
 
     def rule(self, focus: k.Focus) -> k.Rule:
@@ -29,10 +34,10 @@ class RuleSpec(NamedTuple):
         elif self.criterion == "hausman":
             rule = k.hausman_rule(focus, self.level)
         else:
-            rule = k.msc_rule(focus, self.criterion)  # type: ignore[arg-type]
+            rule = k.msc_rule(focus, self.criterion)
         if self.weights == "exponential":
             return k.exponential_average(rule, self.kappa)
-        return rule if self.weights is None else k.average(rule, self.weights)
+        return k.average(rule, self.weights) if callable(self.weights) else rule
 
     @property
     def title(self) -> str:
@@ -40,11 +45,12 @@ class RuleSpec(NamedTuple):
         if self.weights == "min-amse":
             return "The minimum-AMSE average"
         name = _TITLES.get(self.criterion, f"GMM-{self.criterion.upper()}")
-        name += " (positive part)" * (self.positive_part and self.criterion == "fmsc")
+        if self.positive_part and self.criterion == "fmsc":
+            name += " (positive part)"
         return f"{'Selection by' if self.weights is None else 'An average weighted by'} {name}"
 
 
-def outcome(focus: k.Focus, spec: RuleSpec) -> dict[str, Any]:
+def outcome(focus: k.Focus, spec: RuleSpec) -> dict[str, Array]:
     """What a rule makes of one data set."""
     rule, good = spec.rule(focus), focus.status == 0
     usable = good & (focus.variance < jnp.inf)

@@ -56,7 +56,8 @@ class Selection(Result):
 
     def summary(self) -> Summary:
         title = f"Instrument selection by {self.criterion.upper()}"
-        title += f" ({self.penalty.upper()} penalty)" * (self.criterion != "downward-j")
+        if self.criterion != "downward-j":
+            title += f" ({self.penalty.upper()} penalty)"
         if np.ndim(self.status):
             share = pd.DataFrame(self.chosen[self.status == 0], columns=list(self.instruments))
             title = f"{title}, over {self.status.size} data sets"

@@ -14,11 +14,33 @@ from jaxgmm.results.fit import Fit
 def table(
     fits: Iterable[Fit] | Mapping[str, Fit], keep: Labels | None = None, title: str = "Estimates"
 ) -> Summary:
-    """A column for each fit, with standard errors in parentheses. Use `to_latex()` for a paper.
+    """Set fits side by side, with standard errors in parentheses.
 
     Args:
-        fits: of single data sets; a dict names the columns.
+        fits: results of `fit` on single data sets. A dict names the columns.
         keep: the coefficients to show, by default all.
+        title: the table's heading, and its caption in LaTeX.
+
+    Returns:
+        The table as text, which also has `to_latex()`.
+
+    Example:
+        >>> import numpy as np, jaxgmm as jg
+        >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+        >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+        >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+        >>> jg.table([model.fit("ols"), model.fit()], keep="x")
+        Estimates
+        ---------------------------------------------
+                                   (1)            (2)
+        x                       2.1948         1.9474
+                              (0.0419)       (0.0611)
+        Estimator                  OLS           2SLS
+        Covariance       homoskedastic  homoskedastic
+        Observations               200            200
+        J test, p-value                         0.948
+        ---------------------------------------------
+        Standard errors in parentheses.
     """
     listed = [fits] if isinstance(fits, Fit) else fits
     named = (

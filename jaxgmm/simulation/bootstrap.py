@@ -11,12 +11,13 @@ import pandas as pd
 
 from jaxgmm import kernels as k
 from jaxgmm.engine.batches import run_batch
+from jaxgmm.engine.chunks import PyTree
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.inputs.options import check_level
 from jaxgmm.kernels.inference.resampling import draw_groups, wild_draw
 from jaxgmm.models.gmm import GMM
 from jaxgmm.models.iv import IV
-from jaxgmm.models.procedure import Procedure
+from jaxgmm.models.procedure import Procedure, Verb
 from jaxgmm.results import plots
 from jaxgmm.results.display import Result, Summary, summarise
 from jaxgmm.simulation.result import SweepResult
@@ -77,7 +78,9 @@ class Bootstrap(Result):
         return summarise(title, self.to_frame(), notes)
 
 
-def _resampler(procedure: Procedure, kind: str) -> Callable[[Any], tuple[Any, k.Covariance]]:
+def _resampler(
+    procedure: Procedure, kind: str
+) -> Callable[[jax.Array], tuple[PyTree, k.Covariance]]:
     data, cov, n = procedure.data, procedure.cov, procedure.n
     labels = np.asarray(cov.clusters) if cov.kind == "cluster" else np.arange(n)
     linear = isinstance(data, k.Data)
@@ -89,7 +92,7 @@ def _resampler(procedure: Procedure, kind: str) -> Callable[[Any], tuple[Any, k.
     if padded and not linear:
         raise InputError("The cluster bootstrap of a `GMM` needs clusters of equal size.")
 
-    def resample(key: Any) -> tuple[Any, k.Covariance]:
+    def resample(key: jax.Array) -> tuple[PyTree, k.Covariance]:
         rows, new, weights = draw_groups(key, labels)
         drawn = jax.tree.map(lambda a: jnp.asarray(a)[rows] if a.shape[:1] == (n,) else a, data)
         if padded:
@@ -103,22 +106,40 @@ def _resampler(procedure: Procedure, kind: str) -> Callable[[Any], tuple[Any, k.
 
 def bootstrap(
     model: IV | GMM,
-    verb: Any = "fit",
+    verb: Verb = "fit",
     kind: Kind | None = None,
     replications: int = 999,
     seed: int = 0,
     *,
     sweep_options: Mapping[str, Any] | None = None,
-    **arguments: Any,
+    **arguments: object,
 ) -> Bootstrap:
     """Repeat an estimator or a selection rule on resamples of a model's one data set.
 
+    The resamples are the replications of a `sweep`. Percentile intervals are the quantiles of the
+    estimates over them. They fail with weak instruments, and after a selection.
+
     Args:
-        verb: "fit", "select" or, for `IV`, "fmsc", with that method's `arguments` by name. Or a
-            function from a kernel's `Sample` and `Covariance` (for `GMM`, the data) to numbers.
+        model: an `IV` or a `GMM` of one data set.
+        verb: "fit", "select" or, for `IV`, "fmsc". Or a function from a kernel's `Sample` and
+            `Covariance` (for `GMM`, the data) to numbers.
         kind: "pairs" draws rows, and "cluster" the model's clusters. "wild" flips the signs of the
             2SLS and first-stage residuals, by row or by cluster. By default, one of the first two.
+        replications: how many resamples to draw.
+        seed: fixes the resamples.
         sweep_options: for `sweep`, such as `checkpoint` or `client`.
+        **arguments: those of the verb, by name.
+
+    Returns:
+        A `Bootstrap`, with `draws` of shape (replications, estimates), `std_errors` and `conf_int`.
+
+    Example:
+        >>> import numpy as np, jaxgmm as jg
+        >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
+        >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
+        >>> model = jg.IV(2 * x + u, x, np.transpose(z))
+        >>> jg.bootstrap(model, replications=200).conf_int()[0].round(2)
+        array([1.83, 2.04])
     """
     if not isinstance(model, IV | GMM) or model._runner.batch:
         raise InputError("The bootstrap takes an `IV` or a `GMM` model of one data set.")
@@ -132,7 +153,7 @@ def bootstrap(
         raise InputError('The kind "cluster" goes with cov="cluster", and "pairs" with the others.')
     resample = _resampler(procedure, str(kind))
 
-    def experiment(key: Any) -> Any:
+    def experiment(key: jax.Array) -> dict[str, jax.Array]:
         return procedure.apply(*resample(key))
 
     found = run_batch(procedure.apply, (procedure.data, procedure.cov), ())

@@ -12,6 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 from filelock import FileLock, Timeout
+from numpy.lib.npyio import NpzFile
 
 from jaxgmm.errors import CheckpointError, InputError, warn
 from jaxgmm.simulation.grid import Point
@@ -25,7 +26,7 @@ _MANIFESTS = ("manifest.json", "manifest.backup.json")
 _TEMPORARY = ".tmp"
 
 
-def _check_storable(value: Any) -> None:
+def _check_storable(value: object) -> None:
     if type(value) is tuple:
         for part in value:
             _check_storable(part)
@@ -35,11 +36,11 @@ def _check_storable(value: Any) -> None:
         )
 
 
-def _tuples(value: Any) -> Any:
+def _tuples(value: object) -> object:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def _write(path: Path, content: Callable[[IO[bytes]], Any]) -> None:
+def _write(path: Path, content: Callable[[IO[bytes]], object]) -> None:
     """Write a file so that it appears whole or not at all."""
     temporary = path.with_name(path.name + _TEMPORARY)
     try:
@@ -67,22 +68,22 @@ def _arrays(part: Part) -> dict[str, Any]:
     }
 
 
-def _part(file: Any, start: int, stop: int, kind: str) -> Part:
+def _tally(file: NpzFile, j: int) -> Tally:
+    moments, buckets, shift, failed, failures = (file[f"{name}_{j}"] for name in Tally._fields)
+    return Tally(moments, buckets, int(shift), int(failed), failures)
+
+
+def _part(file: NpzFile, start: int, stop: int, kind: str) -> Part:
     names = list(enumerate(map(str, file["names"])))
     if kind == "draws":
         return Part(start, stop, {name: file[f"draws_{j}"] for j, name in names})
-    return Part(
-        start,
-        stop,
-        None,
-        {name: Tally(*(file[f"{k}_{j}"][()] for k in Tally._fields)) for j, name in names},
-    )
+    return Part(start, stop, None, {name: _tally(file, j) for j, name in names})
 
 
 class Checkpoint:
     """The manifest, and the parts that have been saved."""
 
-    def __init__(self, folder: Any) -> None:
+    def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
         self.manifest = self._read_manifest()
         self._files: dict[str, list[tuple[int, int, str, Path]]] = {}
@@ -113,7 +114,7 @@ class Checkpoint:
 
     @classmethod
     @contextmanager
-    def locked(cls, folder: Any) -> Iterator["Checkpoint"]:
+    def locked(cls, folder: str | Path) -> Iterator["Checkpoint"]:
         """The folder, for this run alone. The system lifts the lock if the process dies."""
         (Path(folder) / "parts").mkdir(parents=True, exist_ok=True)
         try:
@@ -158,7 +159,7 @@ class Checkpoint:
     ) -> None:
         """Write the manifest for a call, before any of its parts."""
         before = self.points()
-        entries: dict[str, Any] = {}
+        entries: dict[str, dict[str, object]] = {}
         self.manifest = {
             "format": _NAME,
             "version": FORMAT,

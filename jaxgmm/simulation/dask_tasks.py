@@ -2,13 +2,23 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import lru_cache
-from typing import Any
+from typing import Protocol
 
 from jaxgmm.errors import InputError
-from jaxgmm.simulation.job import Job
+from jaxgmm.simulation.grid import Point
+from jaxgmm.simulation.job import Job, Pace
+from jaxgmm.simulation.parts import Part
 
-Submit = Callable[..., Any]  # from the arguments of `Job.run` to a future
+Submit = Callable[..., Future[tuple[Part, Pace]]]  # it takes the arguments of `Job.run`
+
+
+class DaskClient(Protocol):
+    """What a sweep uses of a `dask.distributed.Client`, which is an extra."""
+
+    submit: Submit
+    nthreads: Callable[[], dict[str, int]]
 
 
 @lru_cache(maxsize=4)
@@ -18,11 +28,11 @@ def _job(pickled: bytes) -> Job:
     return cloudpickle.loads(pickled)
 
 
-def _run(pickled: bytes, *arguments: Any) -> Any:
-    return _job(pickled).run(*arguments)
+def _run(pickled: bytes, point: Point, start: int, stop: int, keep: bool) -> tuple[Part, Pace]:
+    return _job(pickled).run(point, start, stop, keep)
 
 
-def submitter(client: Any, job: Job) -> tuple[Submit, Callable[[], int]]:
+def submitter(client: DaskClient, job: Job) -> tuple[Submit, Callable[[], int]]:
     """How to start a task, and how to count the threads that can take one.
 
     Each task carries the job, so the scheduler can redo it anywhere if its worker dies.
@@ -33,7 +43,7 @@ def submitter(client: Any, job: Job) -> tuple[Submit, Callable[[], int]]:
 
     pickled = cloudpickle.dumps(job)
 
-    def submit(*arguments: Any) -> Any:
+    def submit(*arguments: object) -> Future[tuple[Part, Pace]]:
         return client.submit(_run, pickled, *arguments, pure=False)
 
     @lru_cache(maxsize=1)

@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from jaxgmm.errors import InputError
 from jaxgmm.simulation.summaries import STATISTICS
 
-Point = dict[str, Any]
+Grid = Mapping[str, Iterable[Hashable]]  # the values of each of an experiment's keywords
+Point = dict[str, Any]  # one value for each
 
 
-def points_of(grid: Mapping[str, Iterable[Any]]) -> list[Point]:
+def points_of(grid: Grid) -> list[Point]:
     """Every combination, in product order. An axis with any float has only floats."""
     if not isinstance(grid, Mapping):
         raise InputError("The grid must be a dict of lists of values.")
@@ -40,6 +41,6 @@ def points_of(grid: Mapping[str, Iterable[Any]]) -> list[Point]:
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def variant(point: Point) -> tuple[Any, ...]:
+def variant(point: Point) -> tuple[object, ...]:
     """What of a point is compiled in: all but its floats. Types count, since True equals 1."""
     return tuple((k, type(v), v) for k, v in point.items() if not isinstance(v, float))

@@ -3,15 +3,17 @@
 import hashlib
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.stages import Traced, Wrapped
+from jax.typing import ArrayLike
 
 from jaxgmm.engine.captured import captured
 from jaxgmm.engine.chunks import Plan, Precision, compile_plan
@@ -23,6 +25,10 @@ from jaxgmm.simulation.parts import Part
 
 MAX_REPLICATIONS = 2**32
 
+Experiment = Callable[..., Mapping[str, ArrayLike]]  # from a key and a point's values to outputs
+# The two words of the root key, and the point's floats.
+Shared = tuple[np.ndarray, dict[str, np.floating]]
+
 
 class Streams(NamedTuple):
     """What fixes a sweep's random numbers."""
@@ -33,7 +39,7 @@ class Streams(NamedTuple):
     generator: Literal["threefry2x32", "threefry2x32, not partitionable"]
 
     @classmethod
-    def checked(cls, seed: Any, independent: Any, dtype: Any) -> "Streams":
+    def checked(cls, seed: int, independent: bool, dtype: Precision) -> "Streams":
         """The streams for a user's arguments, with the generator that JAX is set to."""
         check_count("seed", seed, 0)
         check_option("dtype", dtype, get_args(Precision))
@@ -56,8 +62,8 @@ class Streams(NamedTuple):
         ):
             yield
 
-    def arguments(self, point: Point) -> tuple[np.ndarray, dict[str, Any]]:
-        """The two words of the root key, and the point's floats."""
+    def arguments(self, point: Point) -> Shared:
+        """What all the replications at a point share."""
         words = np.array([self.seed >> 32, self.seed & 0xFFFFFFFF], np.uint32)
         if self.independent:
             digest = hashlib.sha256(repr((self.seed, sorted(point.items()))).encode()).digest()
@@ -75,9 +81,13 @@ class Pace(NamedTuple):
     seconds: float
 
 
-def _replicate(experiment: Callable[..., Any], point: Point, index: Any, shared: Any) -> Any:
+def _replicate(
+    experiment: Experiment, point: Point, index: ArrayLike, shared: Shared
+) -> dict[str, jax.Array]:
     words, traced = shared
-    key = jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
+    key = jax.random.fold_in(
+        jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"), index
+    )
     try:
         outputs = experiment(key, **point | traced)
     except Exception as error:
@@ -90,7 +100,7 @@ def _replicate(experiment: Callable[..., Any], point: Point, index: Any, shared:
     return {name: _real(name, value) for name, value in outputs.items()}
 
 
-def _real(name: Any, value: Any) -> jax.Array:
+def _real(name: object, value: ArrayLike) -> jax.Array:
     try:
         array = jnp.asarray(value)
         if isinstance(name, str) and array.size and array.dtype.kind in "biuf":
@@ -104,24 +114,24 @@ def _real(name: Any, value: Any) -> jax.Array:
 class Job:
     """Runs replications. It compiles each variant once, in whichever process first needs it."""
 
-    experiment: Callable[..., Any]
+    experiment: Experiment
     streams: Streams
     chunk_size: int | None
     count: int  # replications at a point, which bounds a chunk
     compile_seconds: float = 0.0
-    _functions: dict[Any, Any] = field(default_factory=dict)
-    _plans: dict[Any, Plan] = field(default_factory=dict)
-    _lock: Any = field(default_factory=threading.RLock)
+    _functions: dict[Hashable, Wrapped] = field(default_factory=dict)
+    _plans: dict[Hashable, Plan] = field(default_factory=dict)
+    _lock: AbstractContextManager[bool] = field(default_factory=threading.RLock)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Job, (self.experiment, self.streams, self.chunk_size, self.count)
 
-    def _function(self, point: Point) -> Any:
+    def _function(self, point: Point) -> Wrapped:
         return self._functions.setdefault(
             variant(point), jax.jit(partial(_replicate, self.experiment, point), keep_unused=True)
         )
 
-    def _traced(self, point: Point) -> Any:
+    def _traced(self, point: Point) -> Traced:
         with self.streams.active():
             return self._function(point).trace(np.uint32(0), self.streams.arguments(point))
 
@@ -173,8 +183,8 @@ class Job:
 
 
 def replay_with(
-    experiment: Callable[..., Any], streams: Streams, replication: int, point: Point
-) -> dict[str, Any]:
+    experiment: Experiment, streams: Streams, replication: int, point: Point
+) -> dict[str, np.ndarray]:
     """One replication, without `jit`."""
     check_count("replication", replication, 0)
     if replication >= MAX_REPLICATIONS:

@@ -1,7 +1,8 @@
 """What a sweep returns, and `load`, which reads the same from a checkpoint."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxgmm.results import plots
 from jaxgmm.results.display import Result, Summary, summarise
 from jaxgmm.simulation.checkpoint import Checkpoint
 from jaxgmm.simulation.grid import Point
-from jaxgmm.simulation.job import Streams, replay_with
+from jaxgmm.simulation.job import Experiment, Streams, replay_with
 from jaxgmm.simulation.parts import Collector
 from jaxgmm.simulation.summaries import STATISTICS, Tally, elements
 
@@ -49,7 +50,7 @@ class SweepResult(Result):
     compile_seconds: float  # in this process
     _outcomes: list[Outcome]
     _streams: Streams
-    _experiment: Callable[..., Any] | None
+    _experiment: Experiment | None
 
     @property
     def completed(self) -> np.ndarray:
@@ -121,8 +122,8 @@ class SweepResult(Result):
         return pd.DataFrame(rows)
 
     def replay(
-        self, replication: int, point: int = 0, experiment: Callable[..., Any] | None = None
-    ) -> dict[str, Any]:
+        self, replication: int, point: int = 0, experiment: Experiment | None = None
+    ) -> dict[str, np.ndarray]:
         """Rerun one replication at `points[point]` without `jit`, so that a debugger can follow it.
 
         After `load`, pass the experiment.
@@ -134,7 +135,11 @@ class SweepResult(Result):
         return replay_with(function, self._streams, replication, self.points[point])
 
     def plot(
-        self, x: str | None = None, output: Any = None, statistic: str = "mean", ax: Any = None
+        self,
+        x: str | None = None,
+        output: str | Iterable[str] | None = None,
+        statistic: str = "mean",
+        ax: Any = None,
     ) -> Any:
         """A statistic against the grid variable `x`, with 95% Monte Carlo bands.
 
@@ -164,15 +169,27 @@ class SweepResult(Result):
     def summary(self) -> Summary:
         shown = self.to_frame().drop(columns=["sd_se", "rmse_se", *STATISTICS[-5:]])
         done = float(self.completed.mean()) / self.replications
-        notes = [f"Unfinished: {done:.1%} of the replications are done."] * (done < 1)
+        notes = [f"Unfinished: {done:.1%} of the replications are done."] if done < 1 else []
         return summarise(f"{self.replications:,} replications at each point", shown, notes)
 
 
-def load(folder: Any, keep_draws: bool = True) -> SweepResult:
+def load(folder: str | Path, keep_draws: bool = True) -> SweepResult:
     """Open a finished or partial sweep from its checkpoint, even while it runs.
 
-    The result has the draws if they were saved, unless `keep_draws` is False. After a damaged part,
-    it has only those before it.
+    Args:
+        folder: what `sweep` was given as its `checkpoint`.
+        keep_draws: whether to read the draws, if they were saved. After a damaged part, the result
+            has only those before it.
+
+    Returns:
+        A `SweepResult`, whose `completed` counts the replications done at each point.
+
+    Example:
+        >>> import tempfile, jax, jaxgmm as jg
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = jg.sweep(lambda key: {"u": jax.random.uniform(key)}, checkpoint=folder)
+        ...     jg.load(folder).completed
+        array([1000])
     """
     store = Checkpoint(folder)
     if not (saved := store.points()):

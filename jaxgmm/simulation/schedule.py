@@ -1,12 +1,13 @@
 """The division of a sweep into tasks, and the gathering of their results."""
 
 from collections.abc import Iterator
-from typing import Any
+
+from tqdm.auto import tqdm
 
 from jaxgmm.simulation.checkpoint import Checkpoint
 from jaxgmm.simulation.grid import Point, variant
 from jaxgmm.simulation.job import Job, Pace
-from jaxgmm.simulation.parts import Collector
+from jaxgmm.simulation.parts import Collector, Part
 from jaxgmm.simulation.result import Outcome
 
 _TASK_SECONDS = {"local": 0.2, "cluster": 1.0}
@@ -27,7 +28,7 @@ class Schedule:
         self.outcomes: dict[int, Outcome] = {}
         self._sizes, self._place = dict.fromkeys(examples, _FIRST_TASK), place
 
-    def tasks(self, bar: Any) -> Iterator[tuple[int, int, int]]:
+    def tasks(self, bar: tqdm) -> Iterator[tuple[int, int, int]]:
         """A point's position, and the start and stop of some replications that are not saved."""
         count = self.job.count
         for position, point in enumerate(self.points):
@@ -43,7 +44,7 @@ class Schedule:
                     yield position, start, end
                     start = end
 
-    def take(self, position: int, part: Any, bar: Any) -> None:
+    def take(self, position: int, part: Part, bar: tqdm) -> None:
         """Add a part to its point, and summarise the point once it is complete."""
         collector = self.collectors[position]
         collector.add(part)

@@ -2,35 +2,31 @@
 
 import inspect
 import time
-from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
 
-import psutil
 from tqdm.auto import tqdm
 
 from jaxgmm.engine.chunks import Precision
+from jaxgmm.engine.memory import free_memory
 from jaxgmm.engine.threads import in_order, threads
 from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.options import check_count
 from jaxgmm.simulation.checkpoint import Checkpoint
-from jaxgmm.simulation.dask_tasks import submitter
-from jaxgmm.simulation.grid import points_of, variant
-from jaxgmm.simulation.job import MAX_REPLICATIONS, Job, Streams
+from jaxgmm.simulation.dask_tasks import DaskClient, Submit, submitter
+from jaxgmm.simulation.grid import Grid, points_of, variant
+from jaxgmm.simulation.job import MAX_REPLICATIONS, Experiment, Job, Pace, Streams
+from jaxgmm.simulation.parts import Part
 from jaxgmm.simulation.result import SweepResult
 from jaxgmm.simulation.resume import Saver, admit
 from jaxgmm.simulation.schedule import Schedule
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
-
 
 def _check_memory(sizes: list[int], count: int) -> None:
     """Refuse to keep draws that will not fit, with the copies that joining and sorting make."""
-    needed, free = count * (sum(sizes) + max(sizes) + 100), psutil.virtual_memory().available
-    if _CONTAINER_LIMIT.exists() and (limit := _CONTAINER_LIMIT.read_text().strip()).isdigit():
-        free = min(free, int(limit))
+    needed, free = count * (sum(sizes) + max(sizes) + 100), free_memory()
     if needed > free:
         raise InputError(
             f"Keeping these draws needs about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are "
@@ -39,20 +35,23 @@ def _check_memory(sizes: list[int], count: int) -> None:
 
 
 def sweep(
-    experiment: Callable[..., Mapping[str, Any]],
-    grid: Mapping[str, Iterable[Any]] | None = None,
+    experiment: Experiment,
+    grid: Grid | None = None,
     replications: int = 1000,
     seed: int = 0,
     chunk_size: int | None = None,
     keep_draws: bool = True,
     checkpoint: str | Path | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
     *,
     independent: bool = False,
     progress: bool | None = None,
     dtype: Precision = "float64",
 ) -> SweepResult:
     """Run `experiment(key, **point)` on all local cores and devices, or on a cluster.
+
+    Replication r gets the key `jax.random.fold_in(jax.random.key(seed), r)` at every point, so
+    points share their random numbers, and no draw depends on how the work is divided.
 
     Args:
         experiment: one replication in JAX, which returns a dict of numbers or arrays.
@@ -66,6 +65,20 @@ def sweep(
         independent: mix each point's values into its keys, so that points share no random numbers.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
         dtype: "float64" or "float32", which draws other random numbers.
+
+    Returns:
+        A `SweepResult`. `to_frame()` has each output's mean, median and more, with their Monte
+        Carlo errors, and `draws(name)` has shape (points, replications, ...).
+
+    Example:
+        >>> import jax, jaxgmm as jg
+        >>> def experiment(key, *, shift):
+        ...     return {"rejects": abs(jax.random.normal(key) + shift) > 1.96}
+        >>> result = jg.sweep(experiment, {"shift": [0.0, 2.0]}, 10_000)
+        >>> result.to_frame()[["shift", "mean"]].round(2)
+           shift  mean
+        0    0.0  0.05
+        1    2.0  0.52
     """
     check_count("replications", replications, 1)
     if replications > MAX_REPLICATIONS:
@@ -83,7 +96,7 @@ def sweep(
         _check_memory([schedule.bytes[variant(point)] for point in points], replications)
     job.compile_seconds = time.perf_counter() - began
 
-    submit: Callable[..., Any]
+    submit: Submit
     width: Callable[[], int]
     with ExitStack() as stack:
         if client is None:
@@ -103,7 +116,7 @@ def sweep(
             tqdm(total=len(points) * replications, disable=hidden, unit_scale=True)
         )
 
-        def start(task: tuple[int, int, int]) -> Any:
+        def start(task: tuple[int, int, int]) -> Future[tuple[Part, Pace]]:
             return submit(points[task[0]], *task[1:], keep_draws)
 
         finished = stack.enter_context(closing(in_order(start, schedule.tasks(bar), width)))

@@ -22,13 +22,13 @@ def by_point(result: SweepResult) -> Iterator[tuple[Cell, Rows]]:
         yield point, rows.set_index("output").to_dict("index")
 
 
-def cell(keys: Cell, statistic: str, row: dict[str, float], summary: str, **more: Any) -> Cell:
+def cell(keys: Cell, statistic: str, row: dict[str, float], summary: str, **more: object) -> Cell:
     """A table's cell, from one summary of one output."""
     values = {"value": row[summary], "mc_se": row[f"{summary}_se"]}
     return {**keys, **more, "statistic": statistic, **values}
 
 
-def _label(value: Any) -> str:
+def _label(value: str | float) -> str:
     """A key in a form that is the same for 1, 1.0 and "1.00"."""
     try:
         return "" if pd.isna(value) else f"{float(value):g}"

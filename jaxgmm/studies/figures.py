@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _STYLES = ("-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (8, 2)))
 
@@ -17,8 +17,8 @@ class Panel:
     title: str
     x_label: str
     y_label: str
-    x: Any
-    curves: Mapping[str, Any]
+    x: ArrayLike
+    curves: Mapping[str, ArrayLike]
     shade: tuple[str, str] | None = None  # two curves, with the space between them filled
     y_limits: tuple[float, float] | None = None
 

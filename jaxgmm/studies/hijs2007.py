@@ -1,7 +1,5 @@
 """Tables 1 to 4 of Hall, Inoue, Jana and Shin (2007): 2SLS after selection by RMSC."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,7 @@ from jaxgmm.studies.request import Outputs, Request
 TABLES = ("1", "2", "3", "4")
 FIGURES = ()
 REPLICATIONS = 10_000
-_GRID: dict[str, list[Any]] = {"sample_size": [100, 500], "r2": [0.1, 0.5]}
+_GRID: dict[str, list[float]] = {"sample_size": [100, 500], "r2": [0.1, 0.5]}
 _KINDS = ("1R", "2R", "1R/I", "2R/I*", "I", "All")
 
 

@@ -1,7 +1,7 @@
 """What the command line asks of a study."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,8 @@ from typing import Any
 import pandas as pd
 
 from jaxgmm.engine.captured import captured
+from jaxgmm.simulation.grid import Grid
+from jaxgmm.simulation.job import Experiment
 from jaxgmm.simulation.result import SweepResult
 from jaxgmm.simulation.sweep import sweep
 from jaxgmm.studies.figures import Figure
@@ -28,7 +30,7 @@ class Request:
     options: Mapping[str, Any] = field(default_factory=dict)  # further arguments of `sweep`
 
     def sweep(
-        self, experiment: Callable[..., Any], grid: Mapping[str, Any], default: int, **options: Any
+        self, experiment: Experiment, grid: Grid, default: int, **options: Any
     ) -> SweepResult:
         """Run a sweep, with the paper's number of replications unless another was asked for."""
         count = default if self.replications is None else self.replications

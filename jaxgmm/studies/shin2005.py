@@ -1,13 +1,12 @@
 """Chapter 5 of Shin (2005): RMSC with other penalties and searches, and with 16 instruments."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgmm import kernels as k
+from jaxgmm.kernels.selection.relevance import Penalty
 from jaxgmm.studies.comparison import Cell, Rows, by_point, cell, compare
 from jaxgmm.studies.figures import Figure, Panel, density
 from jaxgmm.studies.his2008 import GRID, PATTERNS, REPLICATIONS, draw, pretests
@@ -37,7 +36,9 @@ _SUMMARIES = {
 }
 
 
-def _experiment(key: Array, *, search: tuple[int, str, Any], **design: float) -> dict[str, Array]:
+def _experiment(
+    key: Array, *, search: tuple[int, str, Penalty], **design: float
+) -> dict[str, Array]:
     """Each output runs over four rules: no selection, RMSC, and RMSC after each pretest."""
     q, candidates, penalty = search
     gram = draw(key, q, **design)
@@ -60,7 +61,7 @@ def _experiment(key: Array, *, search: tuple[int, str, Any], **design: float) ->
 
 def _kinds(
     table: str, search: tuple[int, str, str], pattern: str, code: np.ndarray
-) -> dict[str, Any]:
+) -> dict[str, np.ndarray]:
     """Which draws fall in each of a table's categories. Bit j of `code` marks instrument j."""
     q, size = search[0], np.bitwise_count(code)
     if search[1] == "nested":

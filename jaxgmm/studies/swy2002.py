@@ -1,16 +1,23 @@
 """Stock, Wright and Yogo (2002): Table 1 and Figures 1 to 4, in the weak-instrument limit."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxgmm import kernels as k
-from jaxgmm.kernels.diagnostics.critical_values import FORMULAS, f_critical_value, weak_boundary
+from jaxgmm.kernels.diagnostics.critical_values import (
+    FORMULAS,
+    Weakness,
+    f_critical_value,
+    weak_boundary,
+)
+from jaxgmm.simulation.grid import Grid
 from jaxgmm.studies.comparison import Cell, compare
 from jaxgmm.studies.figures import Figure, Panel, density
 from jaxgmm.studies.request import Outputs, Request
@@ -19,7 +26,7 @@ TABLES = ("1",)
 FIGURES = ("figure1", "figure2", "figure3", "figure4")
 _REPLICATIONS = 20_000  # the survey states none, and its table's error is judged at this number
 _ROWS = 1e7  # so many that the errors' covariance is as good as known
-_TABLE: dict[Any, tuple[float, tuple[int, ...]]] = {
+_TABLE: dict[Weakness, tuple[float, tuple[int, ...]]] = {
     "tsls_bias": (0.10, (3, 5, 10, 15)),
     "tsls_size": (0.15, (1, 2, 3, 5, 10, 15)),
 }
@@ -29,7 +36,9 @@ _CORRELATIONS = np.array([0.05, 0.5, 0.9, 0.9999])
 _ESTIMATORS = ("TSLS", "Fuller", "LIML", "BTSLS", "JIVE")
 
 
-def _limit(shocks: Array, q: Any, strength: Any, rho: Any, beta: Any = 0.0) -> k.Projection:
+def _limit(
+    shocks: Array, q: ArrayLike, strength: ArrayLike, rho: ArrayLike, beta: ArrayLike = 0.0
+) -> k.Projection:
     """The first q of some orthonormal instruments, with mu^2 / q = `strength` all in the first."""
     loading = jnp.array([[1, rho + beta], [0, jnp.sqrt(1 - rho**2)]])
     sums = (shocks @ loading).at[0].add(jnp.sqrt(strength * q) * jnp.array([1, beta]))
@@ -50,10 +59,12 @@ def _table(request: Request) -> pd.DataFrame:
                 spread = np.sqrt(FORMULAS[test](q, q * boundary) / (q - 2))
             shifted = weak_boundary(test, q, threshold - spread / np.sqrt(_REPLICATIONS))
             keys = {"test": test, "instruments": q, "threshold": threshold, "mc_se": 0.0}
-            for statistic, (value, other) in {
-                "concentration_per_instrument": (boundary, shifted),
-                "f_critical_value": f_critical_value(q, np.array([boundary, shifted])),
-            }.items():
+            both = np.array([boundary, shifted])
+            pairs = {
+                "concentration_per_instrument": both,
+                "f_critical_value": np.asarray(f_critical_value(q, both)),
+            }
+            for statistic, (value, other) in pairs.items():
                 cells.append(
                     keys | {"statistic": statistic, "value": value, "their_se": other - value}
                 )
@@ -95,7 +106,7 @@ def _rejections(
 
 def _power(request: Request, number: int, q: int, reach: float) -> Figure:
     betas = reach * np.linspace(-1, 1, 41)
-    grid = {"strength": [1.0, 5.0], "rho": [0.5, 0.99], "beta": betas}
+    grid: Grid = {"strength": [1.0, 5.0], "rho": [0.5, 0.99], "beta": betas}
     table = request.sweep(partial(_rejections, q=q), grid, 10_000, keep_draws=False).to_frame()
     panels = []
     for (strength, rho), rows in table.groupby(["strength", "rho"]):
@@ -111,7 +122,7 @@ def _performance(key: Array, *, q: float) -> dict[str, Array]:
     """Relative errors and rejections, by strength, correlation and estimator."""
     shocks = jax.random.normal(key, (int(max(_INSTRUMENTS)), 2))
 
-    def outcome(strength: Any, rho: Any) -> dict[str, Array]:
+    def outcome(strength: ArrayLike, rho: ArrayLike) -> dict[str, Array]:
         on = _limit(shocks, q, strength, rho)
         jive = k.k_class(on, 1 + on.q / on.df)  # its equivalent in the limit (section 6.1.4)
         fits = (k.tsls(on), k.fuller(on), k.liml(on), k.b2sls(on), jive)
@@ -152,7 +163,7 @@ def _critical_values(request: Request) -> Figure:
 
 def reproduce(request: Request) -> Outputs:
     """Table 1, computed from the formulas for bias and size, and the figures, by simulation."""
-    makers: dict[str, Any] = {
+    makers: dict[str, Callable[[Request], pd.DataFrame | Figure]] = {
         "1": _table,
         "figure1": _densities,
         "figure2": partial(_power, number=2, q=5, reach=2.0),

@@ -1,11 +1,11 @@
 """The consumption Euler equation, a design for nonlinear GMM."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxgmm.simulation.designs.random_draws import autoregression
 
@@ -17,23 +17,33 @@ class Euler:
     Log growth is a stationary Gaussian AR(1). The log return is -ln(discount) + risk_aversion
     ln(growth) plus a shock whose exponential has mean 1, so the equation holds exactly. Risk
     aversion is identified by what predicts growth, and so not at all without persistence. Real
-    numbers may be traced.
+    numbers may be traced. The equation is that of Hansen and Singleton (1982).
 
     Attributes:
-        n: rows.
-        persistence, mean_growth, growth_sd: of log growth.
-        shock_sd: of the return's own shock, and `correlation` its correlation with growth's.
+        n: the number of rows.
+        discount, risk_aversion: the true parameters.
+        persistence, mean_growth, growth_sd: the autocorrelation, mean and standard deviation of
+            log growth.
+        shock_sd: the standard deviation of the return's own shock.
+        correlation: of that shock with growth's.
+
+    Example:
+        >>> import jax, jaxgmm as jg
+        >>> design = jg.designs.Euler(200, discount=0.97, risk_aversion=2.0)
+        >>> data = design.rows(jax.random.key(0))
+        >>> jg.GMM(design.moments, data, {"discount": 1.0, "risk_aversion": 1.0})
+        GMM(parameters=['discount', 'risk_aversion'], moments=4, n=200, cov='robust', batch=())
     """
 
     n: int
-    discount: Any = 0.97
-    risk_aversion: Any = 2.0
-    persistence: Any = 0.6
+    discount: ArrayLike = 0.97
+    risk_aversion: ArrayLike = 2.0
+    persistence: ArrayLike = 0.6
     _: KW_ONLY
-    mean_growth: Any = 0.02
-    growth_sd: Any = 0.03
-    shock_sd: Any = 0.05
-    correlation: Any = -0.3
+    mean_growth: ArrayLike = 0.02
+    growth_sd: ArrayLike = 0.03
+    shock_sd: ArrayLike = 0.05
+    correlation: ArrayLike = -0.3
 
     def rows(self, key: Array) -> dict[str, Array]:
         """Gross `growth` and `returns`, and four `instruments`: 1, and standardised lags.

@@ -1,12 +1,14 @@
 """The linear instrumental-variable design."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.core.gram import Gram
@@ -17,6 +19,7 @@ from jaxgmm.kernels.numerics.products import mm
 from jaxgmm.simulation.designs.random_draws import autoregression, chi_squared
 
 Errors = Literal["normal", "t", "skewed"]
+Numbers = ArrayLike | Sequence[ArrayLike] | Sequence[Sequence[ArrayLike]]
 
 
 def _root(covariance: Array) -> Array:
@@ -27,36 +30,48 @@ def _root(covariance: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LinearIV:
-    """y = x beta + u and x = z pi + v, with Gaussian z. Real numbers may be traced.
+    """The design y = x beta + u and x = z pi + v, with q Gaussian instruments and p regressors.
+
+    It is that of Hall, Inoue, Jana and Shin (2007, section 3), with further kinds of error. `rows`
+    draws a data set, and `gram` only its cross-products, which is quicker. Real numbers may be
+    traced, so that the points of a sweep share one compilation.
 
     Attributes:
-        n: rows.
-        pi: (q,) or (q, p).
-        beta: a number or (p,).
+        n: the number of rows.
+        pi: the first stage's coefficients, (q,) or (q, p).
+        beta: the true coefficients, a number or (p,).
         rho: the covariance of u with each v. All have variance 1, and the v are uncorrelated.
         intercept: whether the model has an intercept, whose true value is zero.
         error_cov: (p + 1, p + 1) covariance of [v, u], in place of `rho`.
-        instrument_cov: (q, q); the identity by default.
-        errors: "t" is multivariate Student-t and "skewed" is built from chi-squared draws, both
-            with `df` degrees of freedom and standardised.
+        instrument_cov: (q, q) covariance of z; the identity by default.
+        errors: "normal"; "t", for multivariate Student-t; or "skewed", which is built from
+            chi-squared draws. All are standardised.
+        df: the degrees of freedom of "t" and "skewed".
         heteroskedasticity: h in [0, 1]; the errors' variance is 1 - h + h z_1^2 / var(z_1).
         autocorrelation: the coefficient of a stationary AR(1) in both z and the errors.
         direct: (q,) a direct effect of z on y, which makes instruments invalid.
+
+    Example:
+        >>> import jax, jaxgmm as jg
+        >>> design = jg.designs.LinearIV(100, pi=[0.5, 0.2, 0.0], beta=1.0, rho=0.5)
+        >>> data = design.rows(jax.random.key(0))
+        >>> data.y.shape, data.x.shape, data.z.shape
+        ((100,), (100, 1), (100, 3))
     """
 
     n: int
-    pi: Any
-    beta: Any = 0.0
-    rho: Any = 0.0
+    pi: Numbers
+    beta: Numbers = 0.0
+    rho: Numbers = 0.0
     _: KW_ONLY
     intercept: bool = False
-    error_cov: Any = None
-    instrument_cov: Any = None
+    error_cov: Numbers | None = None
+    instrument_cov: Numbers | None = None
     errors: Errors = "normal"
-    df: Any = 5.0
-    heteroskedasticity: Any = None
-    autocorrelation: Any = None
-    direct: Any = None
+    df: ArrayLike = 5.0
+    heteroskedasticity: ArrayLike | None = None
+    autocorrelation: ArrayLike | None = None
+    direct: Numbers | None = None
 
     def __post_init__(self) -> None:
         check_option("errors", self.errors, get_args(Errors))
@@ -98,7 +113,7 @@ class LinearIV:
         return reduced.at[:, -1].add(reduced[:, q:-1] @ beta), q
 
     def rows(self, key: Array) -> Data:
-        """Draw one data set."""
+        """Draw one data set from a random key: y (n,), x (n, p), z (n, q) and any intercept."""
         loading, q = self._loading()
         first, second = jax.random.split(key)
         shocks = jax.random.normal(first, (self.n, loading.shape[0]))
@@ -118,7 +133,11 @@ class LinearIV:
         return Data(rows[:, -1], rows[:, q:-1], rows[:, :q], ones)
 
     def gram(self, key: Array) -> Gram:
-        """Draw the cross-products of `rows` directly, by Bartlett's construction of a Wishart."""
+        """Draw the cross-products of a data set directly, by Bartlett's construction of a Wishart.
+
+        They have the distribution of those of `rows`, but not the same values for the same key. The
+        cost does not grow with n. It needs independent Gaussian rows.
+        """
         if self.errors != "normal" or not (self.heteroskedasticity is self.autocorrelation is None):
             raise InputError("`gram` needs independent Gaussian rows: use `rows` for this design.")
         loading, q = self._loading()

@@ -1,11 +1,10 @@
 """Random draws that the designs share."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 _MAX_REJECTIONS = 100  # each has a probability below 0.05
 
@@ -30,7 +29,7 @@ def chi_squared(key: Array, df: np.ndarray) -> Array:
     return jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full(df.size, jnp.nan)))[1]
 
 
-def autoregression(shocks: Array, a: Any) -> Array:
+def autoregression(shocks: Array, a: ArrayLike) -> Array:
     """A stationary AR(1) of unit variance along the first axis, driven by `shocks`."""
 
     def step(last: Array, new: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Tables 11 to 13: geography and institutions in the 44 countries of Carstensen and Gundlach."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,10 @@ import pandas as pd
 from jaxgmm import kernels as k
 from jaxgmm.engine.batches import run_batch
 from jaxgmm.errors import InputError
+from jaxgmm.kernels.core.covariance import CovarianceKind
 from jaxgmm.models.iv import IV
+from jaxgmm.results.fit import Fit
+from jaxgmm.results.focused import Focused
 from jaxgmm.studies.comparison import VALUES, Cell, compare
 from jaxgmm.studies.request import Request
 
@@ -37,14 +39,21 @@ _CRITERIA = {"fmsc": False, "positive_part_fmsc": True}
 _DRAWS, _THEIR_DRAWS = 40_000, 10_000
 
 
-def model(data: pd.DataFrame, blocks: list[str], **settings: Any) -> IV:
+def model(
+    data: pd.DataFrame,
+    blocks: list[str],
+    cov: CovarianceKind = "homoskedastic",
+    small_sample: bool = False,
+) -> IV:
     """The model with the baseline instruments and some blocks."""
     instruments = _BASELINE + [name for block in blocks for name in BLOCKS[block]]
     formula = f"lngdpc ~ [{' + '.join(_TARGETS)} ~ {' + '.join(instruments)}]"
-    return IV.from_formula(formula, data, **settings)
+    return IV.from_formula(formula, data, cov=cov, small_sample=small_sample)
 
 
-def _without_shift(focus: k.Focus, seed: Any, *, positive_part: bool, draws: int) -> Any:
+def _without_shift(
+    focus: k.Focus, seed: jax.Array, *, positive_part: bool, draws: int
+) -> tuple[k.Bounds, k.Bounds]:
     """The paper's intervals: at 97.5%, with tau in the choice but not in the estimator's error.
 
     tau moves to moments of its own, which have no variance, and which no estimator uses.
@@ -69,7 +78,7 @@ def _without_shift(focus: k.Focus, seed: Any, *, positive_part: bool, draws: int
 
 
 def _interval_cells(
-    request: Request, keys: Cell, choice: Any, fit: Any, draws: int
+    request: Request, keys: Cell, choice: Focused, fit: Fit, draws: int
 ) -> Iterator[Cell]:
     j, static = (
         _TARGETS.index(keys["target"]),

@@ -1,7 +1,8 @@
 """Figures 1 to 4 and G.1 to G.5, and the mean squared errors behind them."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from jaxgmm import kernels as k
+from jaxgmm.simulation.grid import Grid
 from jaxgmm.studies.ditraglia2016 import designs
 from jaxgmm.studies.figures import Figure, Panel
 from jaxgmm.studies.request import Outputs, Request
@@ -43,7 +45,12 @@ def selectors(data: k.Data) -> dict[str, Array]:
     return {"Valid": valid, "Full": full} | {name: rule.estimate[0] for name, rule in rules.items()}
 
 
-def _lines(strengths: Any, rhos: Any, across: Any = (), fixed: Any = ()) -> np.ndarray:
+def _lines(
+    strengths: Sequence[int],
+    rhos: Sequence[int],
+    across: Sequence[int] = (),
+    fixed: Sequence[int] = (),
+) -> np.ndarray:
     """Points, given in hundredths: along rho at some strengths, and across them at some rho."""
     points = {(s, r) for s in strengths for r in rhos} | {(s, r) for s in across for r in fixed}
     return np.array(sorted(points)) / 100
@@ -90,7 +97,7 @@ def _errors(study: _Study, key: Array, *, n: int, point: Array) -> dict[str, Arr
 
 def _mse(request: Request, study: _Study) -> pd.DataFrame:
     """The points have independent draws, or one outlier of 2SLS would move a whole curve."""
-    grid = {"n": [50, 100, 500], "point": np.arange(len(study.points), dtype=float)}
+    grid: Grid = {"n": [50, 100, 500], "point": np.arange(len(study.points), dtype=float)}
     count = 10_000 if study.strength == "pi" else 20_000
     result = request.sweep(partial(_errors, study), grid, count, keep_draws=False, independent=True)
     table = result.to_frame().pivot(index=["n", "point"], columns="output", values="rmse") ** 2
