@@ -24,13 +24,29 @@ from jaxgmm.kernels.numerics.products import mm
 
 
 def durbin_wu_hausman(sample: Sample, cov: Covariance = HOMOSKEDASTIC) -> Statistic:
-    """The test that x is exogenous: the score for the first-stage residuals in the OLS regression.
+    """Test that x is exogenous, so that OLS is consistent.
 
-    Under homoskedasticity this is Durbin's form, with OLS's error variance; otherwise it is
-    Wooldridge's. A combination of x that the instruments fit exactly takes no degree of freedom.
+    This is the score test for adding the first-stage residuals to the OLS regression. Let u be the
+    OLS residuals, and r the residuals of P_z x on x. Under homoskedasticity the statistic is
+    Durbin's (1954), n u' P_r u / u'u, where P_r projects on r. Otherwise it is Wooldridge's (1995),
+    u'r inv(V) r'u, where V is the estimated variance of r'u. If x is exogenous, both are
+    asymptotically chi2(p). A combination of x that the instruments fit exactly is left out, and
+    takes no degree of freedom.
+
+    Args:
+        sample: the data, from `prepare`.
+        cov: the covariance of the moments r u. It is taken uncentred, and an automatic bandwidth is
+            chosen at the 2SLS residuals.
+
+    Returns:
+        A `Statistic`. Its status is the sample's, `UNIDENTIFIED` if x' P_z x is singular,
+        `NOT_APPLICABLE` if the instruments fit all of x exactly, or `SINGULAR_COVARIANCE` if u is
+        zero or V is singular.
     """
     on, span = sample.projection, sample.instruments
-    beta, (shares, vectors, _) = ols(on).params, first_stage_spectrum(on)
+    beta = ols(on).params
+    # In the canonical combinations of x, both x'x and x' P_z x are diagonal.
+    shares, vectors, _ = first_stage_spectrum(on)
     live = 1 - shares > tolerance(shares)
     scores = mm(vectors.T, on.explained[:-1], contrast(beta))
     if cov.kind == "homoskedastic":
@@ -40,48 +56,77 @@ def durbin_wu_hausman(sample: Sample, cov: Covariance = HOMOSKEDASTIC) -> Statis
     else:
         cov = replace(pilot_bandwidth(sample, cov), centered=False)
         fitted = mm(span.basis, span.coordinates[:, :-1], vectors)
-        moments = (fitted - mm(sample.w[:, :-1], vectors) * shares) * residuals(sample, beta)[
-            :, None
-        ]
+        r = fitted - mm(sample.w[:, :-1], vectors) * shares
+        moments = r * residuals(sample, beta)[:, None]
         s = moment_covariance(moments, cov, sample.present)
         units = independent_units(cov, on.n, sample.present)
         factor, singular = factor_covariance(s, live, cov, units - 1)
         statistic = jnp.sum(mm(factor.whitener, scores) ** 2) / on.n
-    status = first_failure(first_stage(on)[1], require(live.any(), Status.NOT_APPLICABLE), singular)
+    _, identified = first_stage(on)
+    status = first_failure(identified, require(live.any(), Status.NOT_APPLICABLE), singular)
     return Statistic(blank(status, statistic), live.sum(dtype=on.n.dtype), status)
 
 
 def c_test(sample: Sample, suspect: Array, cov: Covariance = HOMOSKEDASTIC) -> Statistic:
-    """J with all instruments less J without those in `suspect`, (q,) bool.
+    """Test that the `suspect` instruments are valid, given that the others are.
 
-    Both use the moment covariance at the full set's 2SLS residuals, so it is never negative.
+    The statistic is C = J(all instruments) - J(those not suspect), as in Eichenbaum, Hansen and
+    Singleton (1988). Each J is a minimised GMM objective. Both take their weights from the moment
+    covariance at the full set's 2SLS residuals, so C is never negative. If all instruments are
+    valid and the others are strong, C is asymptotically chi-squared, with a degree of freedom for
+    each linearly independent instrument that the suspects add.
+
+    Args:
+        sample: the data, from `prepare`.
+        suspect: (q,) bool, true for the instruments under test.
+        cov: the covariance of the moments. An automatic bandwidth is chosen at the 2SLS residuals.
+
+    Returns:
+        A `Statistic`. Its status is `NOT_APPLICABLE` if the suspects add nothing or leave fewer
+        than p instruments. Otherwise it is the sample's, `UNIDENTIFIED` if either set does not
+        identify beta, or `SINGULAR_COVARIANCE` if a robust, cluster or HAC covariance is singular.
     """
-    beta, cov = tsls(sample.projection).params, pilot_bandwidth(sample, cov)
+    beta = tsls(sample.projection).params
+    cov = pilot_bandwidth(sample, cov)
     trusted = restrict(sample, sample.instruments.factor.kept & ~suspect)
 
     def j(part: Sample) -> tuple[Array, Array]:
+        """J on the instruments that `part` uses, and its status."""
         if cov.kind != "homoskedastic":
             step = efficient_step(part, residuals(sample, beta), cov)
             return step.objective, step.status
         on = part.projection
-        unexplained = cholesky(on.explained).pivots[-1]
-        return unexplained / error_variance(sample.projection, beta), first_stage(on)[1]
+        unexplained = cholesky(on.explained).pivots[-1]  # the least u' P_z u over beta
+        objective = unexplained / error_variance(sample.projection, beta)
+        _, identified = first_stage(on)
+        return objective, identified
 
-    (whole, first), (rest, second) = j(sample), j(trusted)
+    full_j, full_status = j(sample)
+    trusted_j, trusted_status = j(trusted)
     df = sample.projection.q - trusted.projection.q
     applies = require((df > 0) & (trusted.projection.q >= beta.size), Status.NOT_APPLICABLE)
-    status = first_failure(applies, first, second)
-    return Statistic(blank(status, jnp.maximum(whole - rest, 0)), df, status)
+    status = first_failure(applies, full_status, trusted_status)
+    return Statistic(blank(status, jnp.maximum(full_j - trusted_j, 0)), df, status)
 
 
 def hahn_hausman(projection: Projection) -> Statistic:
-    """Hahn and Hausman's test that instruments are strong and valid, squared: chi-squared(1).
+    """Test that the instruments are strong and valid, for one regressor under homoskedasticity.
 
-    It compares the bias-adjusted 2SLS estimates of y on x and of x on y. With A = P_z - c M_z and
-    c = (q - 1) / (n - q - k), their gap is x'Ay / x'Ax - y'Ay / x'Ay, and has the variance
-    2 c (u'u / (beta x'Ax))^2 / (n - k) at LIML. It needs homoskedasticity and one regressor.
+    Hahn and Hausman (2002) compare the bias-adjusted 2SLS estimate of y on x with the inverse of
+    that of x on y. With A = P_z - c M_z and c = (q - 1) / (n - q - k), the gap between them is
+    x'Ay / x'Ax - y'Ay / x'Ay. Its variance is 2 c (u'u / (beta x'Ax))^2 / (n - k), where beta and
+    the residuals u are LIML's. The statistic is the squared gap over that variance, and is
+    asymptotically chi2(1) under the hypothesis.
+
+    Args:
+        projection: the regression of w on the instruments, from `project`.
+
+    Returns:
+        A `Statistic`. Its status is the projection's, `NOT_APPLICABLE` unless p = 1 and q > 1, or
+        `UNIDENTIFIED` if LIML has no estimate.
     """
-    on, estimate = projection, liml(projection)
+    on = projection
+    estimate = liml(on)
     c = (on.q - 1) / on.df
     a = on.explained - c * on.residual
     gap = a[0, -1] / a[0, 0] - a[-1, -1] / a[0, -1]

@@ -27,8 +27,9 @@ from jaxgmm.kernels.numerics.distributions import chi2_quantile, chi2_tail, clr_
 from jaxgmm.kernels.numerics.linalg import cholesky, inverse_sqrt
 
 GmmMethod = Literal["s", "k", "clr"]
-_REACH = 30.0
-_NEGLIGIBLE = 1e-6
+_REACH = 30.0  # how many of a parameter's scales the default search covers on each side
+_NEGLIGIBLE = 1e-6  # a p-value this small rejects even if its minimisation did not finish
+_PLAUSIBLE = 0.999  # the level of the S region whose points Wright's test considers
 
 
 def _linearise(
@@ -36,16 +37,18 @@ def _linearise(
 ) -> Bilinear:
     """The moments' derivatives and then the moments, each scaled to a size of about 1."""
     f, slopes = solver.derivatives(moments, theta)
-    (n, q), squares = f.shape, jnp.sum(f * f, axis=0)
+    n, q = f.shape
+    squares = jnp.sum(f * f, axis=0)
     columns = jnp.einsum("ab,bnq->anq", cholesky(solver.metric(moments, theta)).whitener, slopes)
-    columns = jnp.concatenate([columns, f[None]]) if with_moments else columns
-    columns, r = columns * inverse_sqrt(n * squares, squares > 0), len(columns)
+    if with_moments:
+        columns = jnp.concatenate([columns, f[None]])
+    columns = columns * inverse_sqrt(n * squares, squares > 0)
+    r = len(columns)
     variance = n * moment_covariance(columns.transpose(1, 0, 2).reshape(n, r * q), cov)
     count = jnp.asarray(n, f.dtype)
     blocks = variance.reshape(r, q, r, q).transpose(0, 2, 1, 3)
-    return Bilinear(
-        columns.sum(axis=1).T, blocks, jnp.ones(q, bool), count, independent_units(cov, count)
-    )
+    sums = columns.sum(axis=1).T
+    return Bilinear(sums, blocks, jnp.ones(q, bool), count, independent_units(cov, count))
 
 
 def _evaluate(
@@ -59,18 +62,19 @@ def _evaluate(
     max_steps: int,
     joint: int,
 ) -> tuple[RobustTest, Array]:
-    """The test, whose numbers stand even if it failed, and S."""
-    (q, p), index = (jax.eval_shape(moments, centre).shape[1], centre.size), np.array(fixed)
-    theta, status = centre.at[index].set(value), jnp.int32(Status.OK)
+    """The test that the parameters at `fixed` equal `value`, not blanked on failure, and S."""
+    q = jax.eval_shape(moments, centre).shape[1]
+    p = centre.size
+    index = np.array(fixed)
+    theta = centre.at[index].set(value)
+    status = jnp.int32(Status.OK)
     objective = objectives.continuously_updated(moments, cov, jnp.ones(q, bool))
     if len(fixed) < p:
         low, high = (end.at[index].set(value) for end in box)
         found = solver.descend_from_several(objective, theta, (low, high), max_steps)
+        theta = found.theta
         # S has its least value even where the other parameters are unidentified or infinite.
-        theta, status = (
-            found.theta,
-            require(found.status != Status.NOT_CONVERGED, Status.NOT_CONVERGED),
-        )
+        status = require(found.status != Status.NOT_CONVERGED, Status.NOT_CONVERGED)
     f = moments(theta)
     s = objective.dual(f).value
     status = first_failure(
@@ -78,8 +82,11 @@ def _evaluate(
         require(s < jnp.inf, Status.SINGULAR_COVARIANCE),
         status,
     )
-    statistic, df = s, q - p + joint if method == "s" else len(fixed)
-    if method != "s":
+    if method == "s":
+        df = q - p + joint
+        statistic = s
+    else:
+        df = len(fixed)
         parts = decompose(_linearise(moments, theta, cov), jnp.eye(p + 1, dtype=f.dtype)[-1])
         statistic = parts.score if method == "k" else quasi_ratio(s, parts.score, parts.strength)
     if method == "clr":
@@ -100,22 +107,49 @@ def gmm_test(
     bounds: Box | None = None,
     max_steps: int = 100,
 ) -> RobustTest:
-    """Test that the parameters, or those at the positions in `target`, equal `value`.
+    """Test that m parameters of a GMM model equal `value`, however weakly they are identified.
 
-    The search for the other parameters starts from `centre`, (p,), and from points around it.
+    S = n g' inv(V) g is the continuously updated objective, with the mean g and the covariance V of
+    the moments at the same theta (Stock, Wright and Yogo 2002, eq. 11). It is minimised over the
+    untested parameters, and compared with chi2(q - p + m) (Stock and Wright 2000). K is the part of
+    S along the Jacobian, once that is made uncorrelated with g, and is compared with chi2(m). CLR
+    combines the two with a rank statistic, as in the robust `clr_test` (Kleibergen 2005).
+
+    K and CLR need the untested parameters to be well identified. If they may not be, the safe route
+    for S too is the projection of the joint region, which is `gmm_set` with `joint` equal to p.
+
+    Args:
+        moments: the function from (p,) parameters to (n, q) rows of moments.
+        value: the hypothesised parameters, (m,) in the order of `target`, or one scalar for all.
+        centre: (p,). The search for the untested parameters starts here and at points around it.
+        method: the statistic: "s", "k" or "clr".
+        target: the static position, or m positions, of the parameters under test. None means all.
+        cov: a robust, cluster or HAC covariance. Give HAC a bandwidth, or one is chosen anew for
+            every variance.
+        bounds: the parameters' lower and upper bounds, (p,) each, or None for no bounds.
+        max_steps: the most steps in each minimisation over the other parameters.
+
+    Returns:
+        A `RobustTest`. Its status is `NON_FINITE` if a moment is not finite, `SINGULAR_COVARIANCE`
+        if V is singular, or `NOT_CONVERGED` if the minimisation does not finish.
     """
     check_option("method", method, get_args(GmmMethod))
-    fixed, box = positions(centre.size, target), unbounded(centre) if bounds is None else bounds
+    fixed = positions(centre.size, target)
+    box = unbounded(centre) if bounds is None else bounds
     test, _ = _evaluate(moments, value, centre, method, fixed, cov, box, max_steps, len(fixed))
     statistic, p_value = blank(test.status, (test.statistic, test.p_value))
     return test._replace(statistic=statistic, p_value=p_value)
 
 
 def search_range(moments: Moments, centre: Array, target: int, box: Box) -> tuple[Array, Array]:
-    """One parameter's scale, in the solver's metric, and 30 times that to either side."""
+    """One parameter's scale in the solver's metric, and the two ends of its default search.
+
+    Each end is the parameter's bound if that is finite, and otherwise lies 30 scales from `centre`.
+    """
     scale = jnp.sqrt(cholesky(solver.metric(moments, centre)).inverse[target, target])
     ends = centre[target] + _REACH * scale * jnp.array([-1, 1])
-    bounds = jnp.stack([box[0][target], box[1][target]])
+    lower, upper = box
+    bounds = jnp.stack([lower[target], upper[target]])
     return scale, jnp.where(jnp.isfinite(bounds), bounds, ends)
 
 
@@ -132,31 +166,56 @@ def gmm_set(
     max_steps: int = 100,
     joint: int = 1,
 ) -> Intervals:
-    """The values of one parameter that `gmm_test` accepts, searched for `within` two ends.
+    """The confidence set of the values of one parameter that `gmm_test` accepts.
 
-    The default range is `search_range`. A piece that reaches its edge runs on to the parameter's
-    bound, or to infinity. Values at which the moments are not finite are outside the set. With
-    "s" and `joint` above 1, this is the projection of the region for that many parameters.
+    It holds the values whose p-value is at least 1 - level (Stock and Wright 2000; Kleibergen
+    2005), and comes from a search between two ends. A piece that reaches an end runs on to the
+    parameter's bound, or to infinity. A value at which the moments are not finite, or have a
+    singular covariance, is outside the set.
+
+    Args:
+        moments: the function from (p,) parameters to (n, q) rows of moments.
+        centre: (p,), such as an estimate. The search is finest near it, and the minimisations over
+            the other parameters start from it and from points around it.
+        method: the statistic: "s", "k" or "clr".
+        level: the confidence level, a scalar between 0 and 1.
+        target: the static position of the parameter.
+        cov: a robust, cluster or HAC covariance. Give HAC a bandwidth, or one is chosen anew for
+            every variance.
+        bounds: the parameters' lower and upper bounds, (p,) each, or None for no bounds.
+        within: (2,), the ends of the search. By default each is the parameter's bound, or if that
+            is infinite, 30 times as far from `centre` as changes the moments by their own size.
+        max_steps: the most steps in each minimisation over the other parameters.
+        joint: from 1 to p, and used only by "s". Above 1, the set is the projection of the joint
+            region for that many parameters, with q - p + `joint` degrees of freedom.
+
+    Returns:
+        `Intervals`. Its status is `SINGULAR_COVARIANCE` if S is undefined at `centre`,
+        `UNIDENTIFIED` if the parameter has no effect of its own there, `NOT_CONVERGED` if an
+        unfinished minimisation leaves a verdict in doubt, or `TOO_MANY_PIECES` for more than twelve
+        ends.
     """
     check_option("method", method, get_args(GmmMethod))
-    box, fixed = unbounded(centre) if bounds is None else bounds, positions(centre.size, target)
+    box = unbounded(centre) if bounds is None else bounds
+    lower, upper = box
+    fixed = positions(centre.size, target)
     scale, ends = search_range(moments, centre, target, box)
-    ends = ends if within is None else jnp.clip(within, box[0][target], box[1][target])
+    if within is not None:
+        ends = jnp.clip(within, lower[target], upper[target])
     middle = jnp.clip(centre[target], ends[0], ends[1])
 
     def place(angle: Array) -> Array:
-        return jnp.clip(middle + scale * jnp.tan(angle), box[0][target], box[1][target])
+        """The value of the parameter that an angle of the search stands for."""
+        return jnp.clip(middle + scale * jnp.tan(angle), lower[target], upper[target])
 
     def judge(angle: Array) -> tuple[Array, Array]:
-        test, s = _evaluate(
-            moments, place(angle), centre, method, fixed, cov, box, max_steps, joint
-        )
+        value = place(angle)
+        test, s = _evaluate(moments, value, centre, method, fixed, cov, box, max_steps, joint)
         undefined = (test.status == Status.NON_FINITE) | (test.status == Status.SINGULAR_COVARIANCE)
         # An unfinished descent overstates S, which matters only if the verdict is close.
         doubtful = (test.status != 0) & (test.p_value > _NEGLIGIBLE) & (test.p_value < 1 - level)
-        return log_margin(
-            jnp.where(undefined, 0, jnp.where(doubtful, jnp.nan, test.p_value)), level
-        ), s
+        p_value = jnp.where(undefined, 0, jnp.where(doubtful, jnp.nan, test.p_value))
+        return log_margin(p_value, level), s
 
     low, high = jnp.arctan((ends - middle) / scale)
     roots, inside, status = crossings(judge, jnp.linspace(low, high, NODES), Status.NOT_CONVERGED)
@@ -167,7 +226,7 @@ def gmm_set(
         status,
     )
     found = from_ends(jnp.where(roots < jnp.inf, place(roots), jnp.inf), inside, status)
-    return found._replace(intervals=jnp.clip(found.intervals, box[0][target], box[1][target]))
+    return found._replace(intervals=jnp.clip(found.intervals, lower[target], upper[target]))
 
 
 def wright_test(
@@ -175,26 +234,37 @@ def wright_test(
 ) -> Statistic:
     """Wright's (2003) test that the Jacobian lacks full rank, so that theta is not identified.
 
-    At each theta it is the least S of a combination of the Jacobian's columns. The true theta is
-    unknown, so this takes the least over `centre` and those points around it that the S test does
-    not reject at 0.1%. That is conservative, with q - p + 1 degrees of freedom.
+    At each theta, the statistic is the least continuously updated objective of a combination of the
+    moments' derivatives. The true theta is unknown, so this takes the least over `centre` and those
+    points around it that `gmm_test`'s S does not reject at 0.1%. It is compared with
+    chi2(q - p + 1), and taking the least makes that conservative.
+
+    Args:
+        moments: the function from (p,) parameters to (n, q) rows of moments.
+        centre: (p,), an estimate of theta.
+        cov: a robust, cluster or HAC covariance. Give HAC a bandwidth, or one is chosen anew for
+            every variance.
+        bounds: the parameters' lower and upper bounds, (p,) each, or None for no bounds.
+
+    Returns:
+        A `Statistic`. Its status is `SINGULAR_COVARIANCE` if there is no finite statistic, as when
+        the derivatives' covariance is singular at all of those points.
     """
-    box, identity = (
-        unbounded(centre) if bounds is None else bounds,
-        jnp.eye(centre.size, dtype=centre.dtype),
-    )
+    box = unbounded(centre) if bounds is None else bounds
+    identity = jnp.eye(centre.size, dtype=centre.dtype)
     q = jnp.asarray(jax.eval_shape(moments, centre).shape[1], centre.dtype)
 
     def rank_statistic(theta: Array) -> tuple[Array, Array]:
+        """The statistic at one theta, and S there."""
         form = _linearise(moments, theta, cov, with_moments=False)
-        at = whiten(form, minimise(form, identity)[0])
-        return jnp.where(at.full, jnp.sum(at.moments**2), jnp.inf), objectives.cu_objective(
-            moments(theta), cov
-        )
+        weakest, _ = minimise(form, identity)
+        at = whiten(form, weakest)
+        value = jnp.where(at.full, jnp.sum(at.moments**2), jnp.inf)
+        return value, objectives.cu_objective(moments(theta), cov)
 
     points = jnp.concatenate([centre[None], solver.scatter(moments, centre, box)])
     values, s = jax.lax.map(rank_statistic, points)
-    plausible = (s <= chi2_quantile(0.999, q)) | (jnp.arange(len(points)) == 0)
+    plausible = (s <= chi2_quantile(_PLAUSIBLE, q)) | (jnp.arange(len(points)) == 0)
     statistic = jnp.where(plausible, values, jnp.inf).min()
     status = require(statistic < jnp.inf, Status.SINGULAR_COVARIANCE)
     return Statistic(blank(status, statistic), q - centre.size + 1, status)

@@ -3,11 +3,16 @@
 Each test takes a `Projection` for its homoskedastic form, or `LinearMoments` for its robust,
 cluster or HAC form. Coefficients outside `target` take the values that fit the hypothesis best:
 LIML's under homoskedasticity, and otherwise the continuously updated estimator's. The robust K
-and CLR tests then need those coefficients to be well identified; the other tests do not.
+and CLR tests then need those coefficients to be well identified. The AR test needs no strength in
+them only under homoskedasticity or a Kronecker covariance (Guggenberger, Kleibergen and Mavroeidis
+2024); otherwise the projection of the joint region is the safe route.
+
+Throughout, u = y - x beta is the residual at the hypothesis, and S is the statistic of `ar_test`
+in its chi-squared form.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +35,15 @@ Target = int | Sequence[int] | None
 
 
 class RobustTest(NamedTuple):
-    """A test whose size does not depend on the strength of the instruments."""
+    """The result of a test that holds however weakly the tested coefficients are identified.
+
+    Attributes:
+        statistic: the test statistic, or NaN on failure. Like the other fields, it is a scalar.
+        df: its degrees of freedom, as a float. For an F form they are the numerator's. For the CLR
+            and Bonferroni tests, whose laws are not chi-squared, they count the tested values.
+        p_value: the p-value, or NaN on failure.
+        status: a code of `jaxgmm.Status`.
+    """
 
     statistic: Array
     df: Array
@@ -39,11 +52,23 @@ class RobustTest(NamedTuple):
 
 
 class Null(NamedTuple):
-    """The statistics at a hypothesis, in chi-squared form. Under `jit`, unread ones are free."""
+    """The statistics at a hypothesis, in chi-squared form. Under `jit`, unread ones cost nothing.
 
-    basis: Array  # (p + 1, free + 1) weights on [x, y] that span the residuals that it allows
-    weights: Array  # (p + 1,) those of the best such residual
-    objective: Array  # this and the next three are those of `Parts`
+    Attributes:
+        basis: (p + 1, free + 1) weights on w that span the residuals that the hypothesis allows.
+            There is a column for each untested regressor, and the last holds the tested values.
+        weights: (p + 1,), the weights on w of the allowed residual with the least S.
+        objective: S at that residual.
+        score: Kleibergen's K there, the part of S along the Jacobian once that is made independent
+            of the moments.
+        plain_score: Wang and Zivot's statistic there, which takes the Jacobian as it is.
+        strength: the statistic for the Jacobian's rank on which the CLR test conditions.
+        status: a code of `jaxgmm.Status`.
+    """
+
+    basis: Array
+    weights: Array
+    objective: Array
     score: Array
     plain_score: Array
     strength: Array
@@ -55,7 +80,7 @@ class Null(NamedTuple):
         return self.basis.shape[0] - self.basis.shape[1]
 
     def result(self, statistic: Array, df: ArrayLike, p_value: Array) -> RobustTest:
-        """A test of this hypothesis."""
+        """A test of this hypothesis, with its status, and NaN if that is a failure."""
         statistic, p_value = blank(self.status, (statistic, p_value))
         return RobustTest(statistic, jnp.asarray(df, statistic.dtype), p_value, self.status)
 
@@ -91,10 +116,13 @@ def positions(p: int, target: Target) -> list[int]:
 def at_null(evidence: Evidence, value: ArrayLike, target: Target = None) -> Null:
     """The evidence against the hypothesis that the coefficients in `target` equal `value`."""
     on = projection_in(evidence)
-    fixed, identity = positions(on.p, target), jnp.eye(on.p + 1, dtype=on.total.dtype)
+    fixed = positions(on.p, target)
+    identity = jnp.eye(on.p + 1, dtype=on.total.dtype)
     value = jnp.broadcast_to(jnp.asarray(value, identity.dtype), (len(fixed),))
+    # No statistic depends on the residual's length, so it is scaled to keep huge values in range.
     residual = (identity[-1] - mm(value, identity[np.array(fixed)])) / (1 + jnp.abs(value).max())
-    basis = jnp.stack([*(identity[j] for j in range(on.p) if j not in fixed), residual], axis=1)
+    free = [identity[j] for j in range(on.p) if j not in fixed]
+    basis = jnp.stack([*free, residual], axis=1)
     if isinstance(evidence, Projection):
         null = _homoskedastic(evidence, basis)
     else:
@@ -117,32 +145,37 @@ def score_form(on: Projection, weights: Array) -> Array:
 
 
 def _homoskedastic(on: Projection, basis: Array) -> Null:
+    """The statistics at LIML's residual among those that `basis` spans."""
     best = spectrum(mm(basis.T, on.explained, basis), mm(basis.T, on.total, basis))
     a = mm(basis, best.vectors[:, 0])  # the residual u = w a has unit length
     variance = quadratic(on.residual, a)
     objective = on.df * best.roots[0]
-    if basis.shape[1] == 1 < on.p:
-        rest = (
-            jnp.eye(on.p + 1, on.p, dtype=a.dtype)
-            - jnp.outer(a, mm(on.residual, a)[:-1]) / variance
-        )
+    all_tested = basis.shape[1] == 1
+    if all_tested and on.p > 1:
+        # `rest` holds the weights on w of x~ = x - u (u' M_z x) / (u' M_z u).
+        regressors = jnp.eye(on.p + 1, on.p, dtype=a.dtype)
+        rest = regressors - jnp.outer(a, mm(on.residual, a)[:-1]) / variance
         strength = spectrum(mm(rest.T, on.explained, rest), mm(rest.T, on.total, rest)).roots[0]
     else:  # the same for one regressor, and Kleibergen's (2021) statistic for a subvector
         strength = whole_spectrum(on).roots[:2].sum() - best.roots[0]
     fitted = mm(cholesky(on.explained[:-1, :-1]).whitener, on.explained[:-1], a)
     score = on.df * quadratic(score_form(on, a), a) / variance
     status = require(variance > tolerance(a), Status.SINGULAR_COVARIANCE)
-    return Null(basis, a, objective, score, on.n * jnp.sum(fitted**2), on.df * strength, status)
+    plain_score = on.n * jnp.sum(fitted**2)
+    return Null(basis, a, objective, score, plain_score, on.df * strength, status)
 
 
 def _robust(model: LinearMoments, basis: Array) -> Null:
+    """The statistics at the continuously updated residual among those that `basis` spans."""
     direction, converged = minimise(model.form, mm(model.root, basis))
-    *statistics, full = decompose(model.form, direction)
+    parts = decompose(model.form, direction)
     status = first_failure(
-        require(full, Status.SINGULAR_COVARIANCE), require(converged, Status.NOT_CONVERGED)
+        require(parts.full, Status.SINGULAR_COVARIANCE), require(converged, Status.NOT_CONVERGED)
     )
     weights = mm(cholesky(model.projection.total).whitener.T, direction)
-    return Null(basis, weights, *statistics, status)  # type: ignore[call-arg]
+    return Null(
+        basis, weights, parts.objective, parts.score, parts.plain_score, parts.strength, status
+    )
 
 
 def invert(
@@ -150,7 +183,7 @@ def invert(
     evidence: Evidence,
     level: ArrayLike,
     target: int,
-    guide: str = "objective",
+    guide: Literal["objective", "plain_score"] = "objective",
 ) -> Intervals:
     """The values of one coefficient at which `test` has a p-value of at least 1 - level.
 
@@ -160,7 +193,8 @@ def invert(
 
     def judge(value: Array) -> tuple[Array, Array]:
         null = at_null(evidence, value, target)
-        return log_margin(test(null).p_value, level), getattr(null, guide)
+        margin = log_margin(test(null).p_value, level)
+        return margin, null.objective if guide == "objective" else null.plain_score
 
     # OLS, and the ratio of the spreads of its residual and its regressor, set the scale.
     precision = cholesky(on.total).inverse

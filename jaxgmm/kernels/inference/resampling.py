@@ -11,37 +11,55 @@ from jaxgmm.kernels.estimators.k_class import tsls
 from jaxgmm.kernels.numerics.linalg import inverse_sqrt
 from jaxgmm.kernels.numerics.products import mm
 
-_SPARE = 8  # standard deviations of the drawn rows' number
+_SPARE = 8  # room for a draw above its mean number of rows, in standard deviations
 
 
 def draw_groups(key: Array, labels: np.ndarray) -> tuple[Array, Array, Array]:
-    """Draw as many groups as there are, with replacement. `labels` are static codes from 0.
+    """Draw as many groups as there are, with replacement.
 
-    Returns the drawn rows, their new labels, and their weights. If the groups' sizes differ, rows
-    of weight 0 pad the draw to a fixed length; a rare draw that exceeds it has NaN weights.
+    Args:
+        key: a JAX random key.
+        labels: (n,) static codes from 0, which give each row's group.
+
+    Returns:
+        The positions of the drawn rows, their new labels, and their weights. If the groups' sizes
+        differ, rows of weight 0 pad the draw to a fixed length. A rare draw that exceeds that
+        length has NaN weights.
     """
-    sizes, order = np.bincount(labels), np.argsort(labels, kind="stable")
-    length = int(
-        min(labels.size + _SPARE * sizes.std() * np.sqrt(sizes.size), sizes.size * sizes.max())
-    )
+    sizes = np.bincount(labels)
+    order = np.argsort(labels, kind="stable")
+    ample = labels.size + _SPARE * sizes.std() * np.sqrt(sizes.size)
+    longest = sizes.size * sizes.max()
+    length = int(min(ample, longest))
     drawn = jax.random.randint(key, sizes.shape, 0, sizes.size)
     if sizes.max() == 1:
         return jnp.asarray(order)[drawn], jnp.arange(length), jnp.ones(length)
-    counts, place = jnp.asarray(sizes)[drawn], jnp.arange(length)
-    new = jnp.repeat(jnp.arange(sizes.size), counts, total_repeat_length=length)
-    within = place - (jnp.cumsum(counts) - counts)[new]
-    first = jnp.asarray(np.cumsum(sizes) - sizes)[drawn][new]
-    rows = jnp.asarray(order)[first + jnp.minimum(within, counts[new] - 1)]
-    return rows, new, jnp.where(counts.sum() > length, jnp.nan, place < counts.sum())
+    counts = jnp.asarray(sizes)[drawn]
+    place = jnp.arange(length)
+    new_labels = jnp.repeat(jnp.arange(sizes.size), counts, total_repeat_length=length)
+    # Each drawn row is number `within` of a group that starts at `first` in `order`.
+    within = place - (jnp.cumsum(counts) - counts)[new_labels]
+    first = jnp.asarray(np.cumsum(sizes) - sizes)[drawn][new_labels]
+    rows = jnp.asarray(order)[first + jnp.minimum(within, counts[new_labels] - 1)]
+    weights = jnp.where(counts.sum() > length, jnp.nan, place < counts.sum())
+    return rows, new_labels, weights
 
 
 def wild_draw(key: Array, data: Data, labels: np.ndarray) -> Data:
-    """Rebuild x and y from their 2SLS fits, flipping both residuals' signs at random by group."""
+    """Rebuild x and y from their 2SLS fits, flipping both residuals' signs at random by group.
+
+    Args:
+        key: a JAX random key.
+        data: the data set to draw from.
+        labels: (n,) static codes from 0, which give each row's group.
+    """
     sample = prepare(data, careful=True)
-    span, beta = sample.instruments, tsls(sample.projection).params
-    first = sample.w[:, :-1] - mm(span.basis, span.coordinates[:, :-1])
-    change = jax.random.rademacher(key, (labels.max() + 1,), first.dtype)[labels] - 1
-    if data.weights is not None:
+    span = sample.instruments
+    beta = tsls(sample.projection).params
+    x_errors = sample.w[:, :-1] - mm(span.basis, span.coordinates[:, :-1])
+    # Adding -2 times an error flips its sign, and adding 0 times it keeps it.
+    change = jax.random.rademacher(key, (labels.max() + 1,), x_errors.dtype)[labels] - 1
+    if data.weights is not None:  # the sample's rows are weighted, and those of `data` are not
         change *= inverse_sqrt(data.weights, data.weights > 0)
-    second = mm(sample.w, contrast(beta)) + mm(first, beta)
-    return data._replace(y=data.y + change * second, x=data.x + change[:, None] * first)
+    y_errors = mm(sample.w, contrast(beta)) + mm(x_errors, beta)  # of the reduced form
+    return data._replace(y=data.y + change * y_errors, x=data.x + change[:, None] * x_errors)

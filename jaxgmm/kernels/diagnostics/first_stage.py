@@ -1,0 +1,92 @@
+"""The test of the instruments in one regression, on which the measures of strength are built."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.kernels.core.covariance import (
+    Covariance,
+    fix_bandwidth,
+    independent_units,
+    moment_covariance,
+    moment_rows,
+)
+from jaxgmm.kernels.core.sample import Sample
+from jaxgmm.kernels.core.status import Status, blank, first_failure, require
+from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
+from jaxgmm.kernels.numerics.products import mm, quadratic
+
+
+class FirstStageCovariance(NamedTuple):
+    """How the first-stage statistics estimate their variances.
+
+    Attributes:
+        cov: the covariance, uncentred and with its bandwidth fixed.
+        units: the number of clusters, or n under any other covariance.
+        correction: the factor that turns a Wald statistic into F times its degrees of freedom.
+    """
+
+    cov: Covariance
+    units: Array
+    correction: Array
+
+
+def unexplained(sample: Sample, weights: Array) -> Array:
+    """The residuals of w @ weights on the instruments."""
+    span = sample.instruments
+    return mm(sample.w, weights) - mm(span.basis, span.coordinates, weights)
+
+
+def first_stage_covariance(sample: Sample, cov: Covariance) -> FirstStageCovariance:
+    """Uncentre `cov`, and choose an automatic bandwidth at the first-stage residuals."""
+    on = sample.projection
+    errors = unexplained(sample, jnp.eye(on.p + 1, on.p, dtype=on.n.dtype))
+    moments = moment_rows(sample.instruments.basis, errors)
+    cov = replace(fix_bandwidth(cov, moments, sample.present), centered=False)
+    units = independent_units(cov, on.n, sample.present)
+    correction = (on.df + cov.nested) / (on.n - 1) * (units - 1) / units
+    return FirstStageCovariance(cov, units, correction)
+
+
+def explained_test(
+    sample: Sample, cov: Covariance, weights: Array, *, wald: bool, ignored: Array | None = None
+) -> tuple[Array, Array]:
+    """The chi-squared statistic for the instruments in the regression of w @ weights.
+
+    Args:
+        sample: the data, from `prepare`.
+        cov: the covariance of the moments.
+        weights: (p + 1,), the combination of w = [x, y] that is regressed on the instruments.
+        wald: whether the variance comes from the regression's residuals, as in a Wald test, or
+            from the combination itself, as in an LM test.
+        ignored: (q, m) orthonormal directions among the instruments that the test leaves out.
+
+    Returns:
+        The statistic and its status. The Wald statistic of an exact fit is infinite.
+    """
+    on, span = sample.projection, sample.instruments
+    total = quadratic(on.total, weights)
+    residual = quadratic(on.residual, weights)
+    exact = wald & (residual <= tolerance(total) * total)
+    if cov.kind == "homoskedastic":
+        value = on.n * quadratic(on.explained, weights) / (residual if wald else total)
+        return blank(on.status, jnp.where(exact, jnp.inf, value)), on.status
+    cov, units, _ = first_stage_covariance(sample, cov)
+    u = unexplained(sample, weights) if wald else mm(sample.w, weights)
+    s = on.n * moment_covariance(span.basis * u[:, None], cov, sample.present)
+    rank = on.q
+    if ignored is not None:
+        # Cut the ignored directions loose from the others, with a variance that keeps s invertible.
+        inside = mm(ignored, ignored.T)
+        outside = jnp.eye(len(s), dtype=s.dtype) - inside
+        s = mm(outside, s, outside) + diagonal(s).max() * inside
+        rank = rank - ignored.shape[1]
+    # Cluster sums can cancel exactly, so rank is judged against the homoskedastic variance.
+    floors = jnp.full_like(s[0], tolerance(s) * jnp.maximum(diagonal(s).max(), u @ u / on.n))
+    factor = cholesky(s, floors)
+    full = jnp.all(factor.kept == span.factor.kept) & (units > rank)
+    status = first_failure(on.status, require(full | exact, Status.SINGULAR_COVARIANCE))
+    value = jnp.sum(mm(factor.whitener, span.coordinates, weights) ** 2)
+    return blank(status, jnp.where(exact, jnp.inf, value)), status
