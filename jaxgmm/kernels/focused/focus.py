@@ -17,33 +17,68 @@ from jaxgmm.kernels.numerics.products import mm
 
 
 class Fitted(NamedTuple):
-    """What each candidate's own fit gives. Every field has the candidates along its first axis."""
+    """What the fit of each of m candidate sets of d moments gives, for t targets.
 
-    masks: Array  # (m, d) bool: the moments that count towards J
-    estimates: Array  # (m, t)
-    influence: Array  # (m, t, d): root n times an estimate's error is influence @ (M + tau)
-    covariance: Array  # (m, t, t) of that, for the criterion; NaN rules a candidate out
-    textbook: Array  # (m, t) its variance as the candidate's own fit reports it
-    j: Array  # (m,)
+    In the limit, sqrt(n) times the mean moments at the true parameters is M + tau. M is normal
+    with mean zero, and the bias tau is zero outside the suspect moments.
+
+    Attributes:
+        masks: (m, d) booleans that mark the moments that count towards each candidate's J.
+        estimates: (m, t) each candidate's estimate of the targets.
+        influence: (m, t, d) in the limit, sqrt(n) times the error of candidate i's estimate is
+            influence[i] @ (M + tau).
+        covariance: (m, t, t) the covariance of that limit, as the criterion is to use it. NaN
+            rules a candidate out.
+        textbook: (m, t) the variances of that limit as the candidate's own fit reports them,
+            which `naive_interval` uses.
+        j: (m,) each candidate's J statistic: 0 if it is exactly identified, and infinite if there
+            is none.
+    """
+
+    masks: Array
+    estimates: Array
+    influence: Array
+    covariance: Array
+    textbook: Array
+    j: Array
 
 
 class Focus(NamedTuple):
-    """All that the FMSC, its rivals and their intervals need. Build it with `assemble_focus`."""
+    """All that the FMSC, its rivals and their intervals need (DiTraglia 2016, section 3.1).
+
+    Build it with `linear_focus`, `gmm_focus` or `assemble_focus`. There are d moments, of which s
+    are suspect, m candidate sets and t targets. In the limit, sqrt(n) times the mean moments at the
+    true parameters is M + embed @ tau, with M ~ N(0, omega); M + tau is short for that. The valid
+    estimator is the one that uses no suspect moment.
+
+    Attributes:
+        fitted: The fits of the candidates.
+        risk: (t, t) the matrix for which the loss is the squared length of risk @ error.
+        omega: (d, d) the covariance of the moments.
+        jacobian: (d, parameters) the derivative of the mean moments.
+        embed: (d, s) the columns of the identity that place tau among the moments.
+        psi: (s, d) in the limit, the estimate tau-hat is psi @ (M + tau).
+        moments: (d,) sqrt(n) times the mean moments at the valid estimate.
+        n: The number of rows, as a float.
+        status: A code of `Status`. Unless it is `OK`, the other fields have no meaning, though
+            they need not be NaN.
+    """
 
     fitted: Fitted
-    risk: Array  # (t, t): the loss is the squared length of risk @ error
-    omega: Array  # (d, d)
-    jacobian: Array  # (d, parameters)
-    embed: Array  # (d, s) places tau among the moments
-    psi: Array  # (s, d): tau-hat behaves as psi @ (M + tau)
-    moments: Array  # (d,) root n times their means, at the valid estimate
+    risk: Array
+    omega: Array
+    jacobian: Array
+    embed: Array
+    psi: Array
+    moments: Array
     n: Array
     status: Array
 
     def overidentifying(self, mask: Array) -> Array:
-        """The (d, d) matrix from M + tau to the vector whose squared length is a set's J.
+        """The (d, d) matrix A for which a set's J is |A @ (M + tau)|^2 in the limit.
 
-        It whitens the moments in `mask`, and projects out the Jacobian (theorem 4.1).
+        It whitens the moments in `mask`, (d,) bool, and projects out the Jacobian (DiTraglia 2016,
+        theorem 4.1).
         """
         floors = jnp.where(mask, tolerance(self.omega) * diagonal(self.omega), jnp.inf)
         whitener = cholesky(self.omega, floors).whitener
@@ -52,12 +87,12 @@ class Focus(NamedTuple):
 
     @property
     def tau(self) -> Array:
-        """(s,) tau-hat."""
+        """(s,) tau-hat: sqrt(n) times the mean of the suspect moments at the valid estimate."""
         return mm(self.moments, self.embed)
 
     @property
     def tau_variance(self) -> Array:
-        """psi omega psi', (s, s)."""
+        """(s, s) the asymptotic covariance of tau-hat, psi omega psi'."""
         return mm(self.psi, self.omega, self.psi.T)
 
     @property
@@ -67,7 +102,7 @@ class Focus(NamedTuple):
 
     @property
     def variance(self) -> Array:
-        """(m,) each candidate's asymptotic variance; infinite if it is ruled out."""
+        """(m,) each candidate's tr(risk covariance risk'); infinite if it is ruled out."""
         value = jnp.sum(self.fitted.covariance * mm(self.risk.T, self.risk), axis=(1, 2))
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
@@ -78,7 +113,10 @@ class Focus(NamedTuple):
 
     @property
     def squared_bias(self) -> Array:
-        """(m,) the asymptotically unbiased estimate (corollary 3.2), which can be negative."""
+        """(m,) |loadings @ tau-hat|^2 - bias_noise, which can be negative.
+
+        It is asymptotically unbiased for each squared bias (DiTraglia 2016, corollary 3.2).
+        """
         return jnp.sum(mm(self.loadings, self.tau) ** 2, axis=1) - self.bias_noise
 
 
@@ -93,16 +131,29 @@ def assemble_focus(
     status: Array,
     risk: Array | None = None,
 ) -> Focus:
-    """Assemble the ingredients, with tau-hat and psi from theorem 3.1.
+    """Build a `Focus` from fits of your own, for any GMM model with d moments and t targets.
+
+    The estimate tau-hat is E' moments, where E is the (d, s) matrix of the identity's columns at
+    the suspect moments. Its covariance is psi omega psi', with psi = E' (I + jacobian @ influence).
+
+    The source is DiTraglia (2016, theorem 3.1, and appendix D for several targets).
 
     Args:
-        fitted: the candidates.
-        moments: (d,) root n times the mean moments at the valid estimate.
+        fitted: The fits of the m candidates.
+        moments: (d,) sqrt(n) times the mean moments at the valid estimate, which is the one that
+            uses no suspect moment.
         jacobian: (d, parameters) the derivative of the mean moments.
-        influence: (parameters, d) of the valid estimator; zero for the suspect moments.
-        omega: (d, d) the moments' covariance.
-        suspect: the positions of the suspect moments.
-        risk: a root of the weight matrix of several targets (appendix D); the identity by default.
+        influence: (parameters, d) to first order, the valid estimate's error is this matrix times
+            the mean moments. Its columns for the suspect moments are zero.
+        omega: (d, d) the covariance of sqrt(n) times the mean moments.
+        suspect: The positions of the s suspect moments, as Python integers. tau has their order.
+        n: The number of rows, as a float scalar.
+        status: The code of `Status` for these inputs.
+        risk: (t, t) a matrix R for which the loss of an error e is e' R'R e. By default it is the
+            identity.
+
+    Returns:
+        A `Focus` with the given status. Nothing is checked.
     """
     embed = jnp.asarray(np.eye(len(omega))[:, list(suspect)], omega.dtype)
     psi = embed.T + mm(embed.T, jacobian, influence)

@@ -31,18 +31,25 @@ from jaxgmm.kernels.numerics.products import mm
 from jaxgmm.kernels.selection.relevance import Relevance, entropy
 
 Fit = Callable[[Array], GmmFit]
-_AT_A_TIME = 16
+_AT_A_TIME = 16  # subsets that are fitted together
 
 
 class SubsetTable(NamedTuple):
-    """What the criteria need from each subset, (m,). Both are infinite for one that failed."""
+    """What the criteria need from each of m subsets.
+
+    Attributes:
+        j: (m,) the J statistic: 0 if exactly identified, and infinite if the fit failed.
+        log_variance: (m,) ln det inv(G' inv(S) G), which is infinite if the fit failed.
+        status: (m,) each fit's code of `Status`.
+    """
 
     j: Array
-    log_variance: Array  # ln det inv(G' inv(S) G)
+    log_variance: Array
     status: Array
 
 
 def _j(found: GmmFit) -> Array:
+    """The J of a fit: 0 if it is exactly identified, and infinite if it failed."""
     j = jnp.where(found.j.df > 0, found.j.statistic, 0)
     return jnp.where((found.status == 0) & (j >= 0), j, jnp.inf)
 
@@ -76,27 +83,41 @@ def gmm_c_test(
     max_steps: int = 100,
 ) -> Statistic:
     """J with all moments less J without those in `suspect`, both with the covariance at `theta`."""
-    variance, box = (
-        moment_covariance(moments(theta), cov),
-        unbounded(theta) if bounds is None else bounds,
-    )
+    variance = moment_covariance(moments(theta), cov)
+    box = unbounded(theta) if bounds is None else bounds
 
     def least(mask: Array) -> solver.Solved:
         return solver.descend(objectives.weighted(moments, variance, mask), theta, box, max_steps)
 
-    found, df = (
-        jax.vmap(least)(jnp.stack([jnp.ones_like(suspect), ~suspect])),
-        suspect.sum(dtype=theta.dtype),
-    )
+    found = jax.vmap(least)(jnp.stack([jnp.ones_like(suspect), ~suspect]))
+    df = suspect.sum(dtype=theta.dtype)
     applies = require((df > 0) & (suspect.size - df >= theta.size), Status.NOT_APPLICABLE)
     status = first_failure(applies, *found.status)
     return Statistic(blank(status, jnp.maximum(found.value[0] - found.value[1], 0)), df, status)
 
 
 def long_run_correlations(first: Array, second: Array, cov: Covariance) -> Array:
-    """The canonical correlations of the sums of two sets of rows, descending, one for each column
-    of `second` (Hall, Inoue, Jana and Shin 2007, definition 1)."""
-    q, s = first.shape[1], moment_covariance(jnp.concatenate([first, second], axis=1), cov)
+    """The long-run canonical correlations between two series.
+
+    Split the covariance S of the scaled sums of [first, second] into blocks S11, S12 and S22. The
+    correlations are the square roots of the eigenvalues of inv(S22) S12' inv(S11) S12. Between
+    moments and the score of the likelihood, they measure how near GMM comes to maximum likelihood.
+
+    The source is Hall, Inoue, Jana and Shin (2007, definition 1).
+
+    Args:
+        first: (n, q) the rows of one series, such as the moments.
+        second: (n, p) the rows of the other, such as the scores.
+        cov: How S is estimated: "robust", "cluster" or "hac".
+
+    Returns:
+        (p,) correlations in descending order, with no status.
+
+    Raises:
+        InputError: `cov` is homoskedastic.
+    """
+    q = first.shape[1]
+    s = moment_covariance(jnp.concatenate([first, second], axis=1), cov)
     white = mm(cholesky(s[:q, :q]).whitener, s[:q, q:])
     return jnp.sqrt(spectrum(mm(white.T, white), s[q:, q:]).shares[::-1])
 
@@ -110,7 +131,8 @@ def gmm_relevance(
     `partial_r2` is the share of the generalised variance that a moment removes.
     """
     f, slopes = solver.derivatives(moments, theta)
-    s, (n, q) = moment_covariance(f, cov), f.shape
+    s = moment_covariance(f, cov)
+    n, q = f.shape
     units = independent_units(cov, jnp.asarray(n, f.dtype))
 
     def measure(mask: Array) -> tuple[Array, Array]:
@@ -119,7 +141,8 @@ def gmm_relevance(
         information = cholesky(mm(white.T, white))
         return jnp.where(information.kept.all(), entropy(information.inverse), jnp.inf), status
 
-    entropies, status = jax.vmap(measure)(~jnp.eye(q + 1, q, dtype=bool))
+    masks = ~jnp.eye(q + 1, q, dtype=bool)  # row j leaves out j, and the last row nothing
+    entropies, status = jax.vmap(measure)(masks)
     gains = entropies[:-1] - entropies[-1]
     correlations = theta * jnp.nan if scores is None else long_run_correlations(f, scores, cov)
     return blank(
@@ -137,17 +160,43 @@ def gmm_focus(
     cov: Covariance,
     weight: Array | None = None,
 ) -> tuple[Focus, Array]:
-    """The FMSC's ingredients for the (m, q) candidates, and the status of each one's fit.
+    """Fit each candidate set of nonlinear moments, and gather what focused selection needs.
 
-    Each candidate's variance is that of its own fit. omega is taken at the estimate from all the
-    moments, and the Jacobian and the target's gradient at the valid estimate.
+    The valid estimate uses the moments that are not suspect, and tau-hat is sqrt(n) times the mean
+    of the suspect ones there. The Jacobian and the target's gradient D are taken at the valid
+    estimate, and omega at the estimate from all the moments. A candidate whose own fit has the
+    covariance C has the variance n D C D'.
+
+    The source is DiTraglia (2016, section 3.1).
+
+    Args:
+        moments: A JAX function from the (p,) parameters to the (n, q) rows of moments.
+        fit: A JAX function from a (q,) boolean mask to the `GmmFit` of those moments, such as
+            `lambda mask: gmm_fit(moments, start, cov=cov, mask=mask)`.
+        suspect: The positions of the s suspect moments, as Python integers. tau has their order.
+        masks: (m, q) booleans that mark each candidate's moments.
+        target: A differentiable JAX function from the (p,) parameters to the (t,) targets.
+        cov: How omega is estimated: "robust", "cluster" or "hac".
+        weight: (t, t) the positive semi-definite W in the loss e' W e of an error e. By default it
+            is the identity.
+
+    Returns:
+        A `Focus`, and the (m,) statuses of the candidates' fits. A candidate whose fit fails is
+        ruled out. The status of the `Focus` is that of the valid fit or of the fit of all the
+        moments (see `gmm_fit`), or `NON_FINITE` if the target's gradient is not finite.
+
+    Raises:
+        InputError: `cov` is homoskedastic.
     """
     q = masks.shape[1]
-    ends = jnp.asarray(np.stack([~np.isin(np.arange(q), suspect), np.ones(q, bool)]))
-    fits = map_in_groups(fit, jnp.concatenate([ends, masks]))
+    trusted = ~np.isin(np.arange(q), suspect)
+    # The first two fits are the valid one and that of all the moments. The candidates follow.
+    valid_and_full = jnp.asarray(np.stack([trusted, np.ones(q, bool)]))
+    fits = map_in_groups(fit, jnp.concatenate([valid_and_full, masks]))
     valid, full = fits.params[:2]
     f, slopes = solver.derivatives(moments, valid)
-    n, gradient = jnp.asarray(len(f), f.dtype), jax.jacfwd(target)(valid)
+    n = jnp.asarray(len(f), f.dtype)
+    gradient = jax.jacfwd(target)(valid)
 
     def candidate(found: GmmFit, mask: Array) -> Fitted:
         covariance = n * mm(gradient, found.cov, gradient.T)
@@ -160,13 +209,13 @@ def gmm_focus(
     )
     focus = assemble_focus(
         fitted,
-        jnp.sqrt(n) * f.mean(axis=0),
-        slopes.mean(axis=1).T,
-        fits.influence[0],
-        moment_covariance(moments(full), cov),
-        suspect,
-        n,
-        status,
-        None if weight is None else cholesky(weight).root,
+        moments=jnp.sqrt(n) * f.mean(axis=0),
+        jacobian=slopes.mean(axis=1).T,
+        influence=fits.influence[0],
+        omega=moment_covariance(moments(full), cov),
+        suspect=suspect,
+        n=n,
+        status=status,
+        risk=None if weight is None else cholesky(weight).root,
     )
     return focus, fits.status[2:]

@@ -14,11 +14,31 @@ from jaxgmm.kernels.focused.rules import Rule
 from jaxgmm.kernels.numerics.distributions import legendre, normal_below
 from jaxgmm.kernels.numerics.products import mm, quadratic
 
-_NODES = 24
-_REACH = 6.5
-_MAX_STEPS = 80
-_GRID = 17
-_SECTIONS = 15
+_NODES = 24  # of the Gauss-Legendre rule
+_REACH = 6.5  # standard deviations, beyond which a normal tail counts as empty
+_MAX_STEPS = 80  # of Newton's method for a quantile
+_GRID = 17  # points at which a search looks for the deepest valley
+_SECTIONS = 15  # steps of the golden section search
+_LEAST_TAIL_SHARE = 1e-4  # of 1 - level, that each tail of a shortest interval keeps
+
+
+class _Section(NamedTuple):
+    """A golden section search: its bracket, the best point in it, and the value there."""
+
+    low: Array
+    high: Array
+    best: Array
+    least: Array
+
+
+class _Newton(NamedTuple):
+    """Newton's method for a quantile: the point, a bracket, the last step and the steps taken."""
+
+    x: Array
+    low: Array
+    high: Array
+    step: Array
+    steps: Array
 
 
 def _density(x: Array) -> Array:
@@ -28,35 +48,54 @@ def _density(x: Array) -> Array:
 def golden_section(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """A local minimum of `function` between two bounds, to a 1,000th of their distance."""
 
-    def advance(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(_: int, state: _Section) -> _Section:
         low, high, best, least = state
+        # The first step evaluates the start. Later ones try the mirror image of the best point.
         trial = jnp.where(least < jnp.inf, low + high - best, best)
         value = function(trial)
-        best, worse = jnp.where(value < least, trial, best), jnp.where(value < least, best, trial)
-        low, high = jnp.where(worse < best, worse, low), jnp.where(worse > best, worse, high)
-        return low, high, best, jnp.minimum(value, least)
+        better = jnp.where(value < least, trial, best)
+        worse = jnp.where(value < least, best, trial)
+        return _Section(
+            low=jnp.where(worse < better, worse, low),
+            high=jnp.where(worse > better, worse, high),
+            best=better,
+            least=jnp.minimum(value, least),
+        )
 
-    start = low + (high - low) * (3 - math.sqrt(5)) / 2
-    return jax.lax.fori_loop(0, _SECTIONS, advance, (low, high, start, start + jnp.inf))[2]
+    start = low + (high - low) * (3 - math.sqrt(5)) / 2  # it cuts the bracket in the golden ratio
+    first = _Section(low, high, best=start, least=start + jnp.inf)
+    return jax.lax.fori_loop(0, _SECTIONS, advance, first).best
 
 
 def _least(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """Where a function with a few wide valleys is least: a grid finds the valley."""
     grid = jnp.linspace(low, high, _GRID)
-    best, step = grid[jnp.argmin(jax.vmap(function)(grid))], grid[1] - grid[0]
+    best = grid[jnp.argmin(jax.vmap(function)(grid))]
+    step = grid[1] - grid[0]
     return golden_section(function, jnp.maximum(best - step, low), jnp.minimum(best + step, high))
 
 
 class SelectionLimit(NamedTuple):
-    """The limit of root n times the error of the chosen estimator, for one suspect moment.
+    """The limit of sqrt(n) times the error of an estimator that is chosen from two.
 
-    Let tau-hat = tau + sigma Z. Estimator i is bias[i] tau + slope[i] Z + spread[i] N(0, 1), and
-    estimator 0 is chosen while |tau-hat| < cut sigma. The methods take scalars.
+    There is one suspect moment, with the bias tau. Let Z and N be independent standard normals.
+    Then tau-hat = tau + sigma Z, estimator i is bias[i] tau + slope[i] Z + spread[i] N, and
+    estimator 0 is chosen while |tau-hat| < cut sigma. The source is DiTraglia (2016, section 4.4),
+    extended here to the case in which neither estimator is efficient.
+
+    Build it with `canonical` or `after`. The methods take scalars, and give no status.
+
+    Attributes:
+        bias: (2,) each estimator's bias for a unit of tau.
+        slope: (2,) each estimator's covariance with Z.
+        spread: (2,) each estimator's standard deviation given Z, which must be positive.
+        sigma: The standard deviation of tau-hat, a scalar.
+        cut: The number of standard deviations of tau-hat at which the choice changes, a scalar.
     """
 
-    bias: Array  # (2,)
-    slope: Array  # (2,)
-    spread: Array  # (2,)
+    bias: Array
+    slope: Array
+    spread: Array
     sigma: Array
     cut: Array
 
@@ -64,39 +103,63 @@ class SelectionLimit(NamedTuple):
     def canonical(
         cls, c: ArrayLike, eta: ArrayLike, sigma: ArrayLike, cut: ArrayLike = 2**0.5
     ) -> "SelectionLimit":
-        """Equations 15 and 16, in which the estimator that may be biased is efficient."""
+        """The limit when estimator 0 is efficient but may be biased (DiTraglia 2016, eqs. 15, 16).
+
+        Args:
+            c: The bias of estimator 0 for a unit of tau.
+            eta: The standard deviation of estimator 0. The valid estimator 1 has the variance
+                eta^2 + c^2 sigma^2.
+            sigma: The standard deviation of tau-hat.
+            cut: Estimator 0 is chosen while |tau-hat| < cut sigma. The FMSC's is sqrt(2).
+        """
         c, eta, sigma, cut = (jnp.asarray(a, float) for a in (c, eta, sigma, cut))
         return cls(
-            jnp.stack([c, 0 * c]), jnp.stack([0 * c, -c * sigma]), jnp.stack([eta, eta]), sigma, cut
+            bias=jnp.stack([c, 0 * c]),
+            slope=jnp.stack([0 * c, -c * sigma]),
+            spread=jnp.stack([eta, eta]),
+            sigma=sigma,
+            cut=cut,
         )
 
     @classmethod
     def after(cls, rule: Rule, target: int = 0) -> "SelectionLimit":
-        """The limit for a rule that has a `cut`, under any covariance."""
+        """The limit after a rule, under any covariance.
+
+        Args:
+            rule: A rule whose `cut` is not None: `fmsc` or `hausman_rule`, with two candidates and
+                one suspect moment.
+            target: The position of the target among those of the rule's `Focus`.
+        """
         assert rule.cut is not None
-        focus, (inner, cut) = rule.focus, rule.cut
+        focus = rule.focus
+        inner, cut = rule.cut
         rows = focus.fitted.influence[jnp.stack([inner, 1 - inner]), target]
         sigma = jnp.sqrt(focus.tau_variance[0, 0])
         slope = jnp.where(sigma > 0, mm(rows, focus.omega, focus.psi[0]) / sigma, 0)
         total = jax.vmap(lambda row: quadratic(focus.omega, row))(rows)
         least = jnp.finfo(total.dtype).eps * total.max()
         spread = jnp.sqrt(jnp.maximum(total - slope**2, least))
-        return cls(mm(rows, focus.embed[:, 0]), slope, spread, jnp.where(sigma > 0, sigma, 1), cut)
+        bias = mm(rows, focus.embed[:, 0])
+        return cls(bias, slope, spread, jnp.where(sigma > 0, sigma, 1), cut)
 
     def _window(self, tau: ArrayLike) -> tuple[Array, Array]:
-        """The values of Z at which estimator 0 is chosen."""
+        """The ends of the range of Z in which estimator 0 is chosen."""
         low, high = (
             jnp.clip(end - tau / self.sigma, -_REACH, _REACH) for end in (-self.cut, self.cut)
         )
         return low, high
 
-    def _both(self, x: ArrayLike, tau: ArrayLike) -> tuple[Array, Array]:
+    def _cdf_and_pdf(self, x: ArrayLike, tau: ArrayLike) -> tuple[Array, Array]:
         """The distribution function and the density."""
         low, high = self._window(tau)
 
         def parts(gap: Array, slope: Array, spread: Array) -> Array:
-            """For one estimator: both functions, jointly with the window and without it."""
-            # Its conditional distribution function is 0 or 1, but for a ramp that may be steep.
+            """For one estimator, [cdf, pdf] jointly with Z in the window, and then for any Z.
+
+            `gap` is x less the estimator's mean.
+            """
+            # Given Z, the distribution function is 0 or 1 except on a ramp from `left` to `right`.
+            # It may be steep, so the quadrature covers only that. Z is turned to make it fall.
             size = jnp.maximum(jnp.abs(slope), jnp.finfo(slope.dtype).eps * spread)
             start, end = jnp.where(slope < 0, jnp.stack([-high, -low]), jnp.stack([low, high]))
             left, right = (
@@ -105,63 +168,74 @@ class SelectionLimit(NamedTuple):
             z, weights = legendre(_NODES, left, right)
             ramp = jnp.sum(weights * _density(z) * normal_below((gap - size * z) / spread))
             total = jnp.sqrt(slope**2 + spread**2)
-            mean, sd = slope * gap / total**2, spread / total
+            mean = slope * gap / total**2  # of Z, given that the estimator equals x
+            sd = spread / total
             inside = normal_below((high - mean) / sd) - normal_below((low - mean) / sd)
-            joint, density = (
-                ramp + normal_below(left) - normal_below(start),
-                _density(gap / total) / total,
-            )
+            joint = ramp + normal_below(left) - normal_below(start)
+            density = _density(gap / total) / total
             return jnp.array([[joint, density * inside], [normal_below(gap / total), density]])
 
         first, second = jax.vmap(parts)(-self.bias * tau + x, self.slope, self.spread)
+        # Estimator 0 inside the window, and estimator 1 everywhere but inside it.
         cdf, pdf = first[0] + second[1] - second[0]
         return cdf, pdf
 
     def cdf(self, x: ArrayLike, tau: ArrayLike) -> Array:
-        """The distribution function (eq. 17)."""
-        return self._both(x, tau)[0]
+        """The distribution function at `x`, for the bias `tau` (DiTraglia 2016, eq. 17)."""
+        return self._cdf_and_pdf(x, tau)[0]
 
     def pdf(self, x: ArrayLike, tau: ArrayLike) -> Array:
-        """The density."""
-        return self._both(x, tau)[1]
+        """The density at `x`, for the bias `tau`."""
+        return self._cdf_and_pdf(x, tau)[1]
 
     def quantile(self, probability: ArrayLike, tau: ArrayLike) -> Array:
-        """The inverse of `cdf`, by Newton's method inside a shrinking bracket."""
-        total, means = jnp.sqrt(self.slope**2 + self.spread**2), self.bias * tau
+        """The x at which `cdf(x, tau)` is `probability`, by Newton's method inside a bracket."""
+        total = jnp.sqrt(self.slope**2 + self.spread**2)
+        means = self.bias * tau
         tol = jnp.finfo(total.dtype).eps ** 0.5 * total.min()
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, low, high, _, count = state
-            cdf, pdf = self._both(x, tau)
-            low, high = jnp.where(cdf < probability, x, low), jnp.where(cdf < probability, high, x)
+        def advance(state: _Newton) -> _Newton:
+            x = state.x
+            cdf, pdf = self._cdf_and_pdf(x, tau)
+            low = jnp.where(cdf < probability, x, state.low)
+            high = jnp.where(cdf < probability, state.high, x)
             new = x - (cdf - probability) / pdf
             new = jnp.where((low <= new) & (new <= high), new, (low + high) / 2)
-            return new, low, high, new - x, count + 1
+            return _Newton(new, low, high, step=new - x, steps=state.steps + 1)
+
+        def unfinished(state: _Newton) -> Array:
+            return (jnp.abs(state.step) > tol) & (state.steps < _MAX_STEPS)
 
         # No tail is heavier than the two estimators' tails together.
         low = jnp.min(means + total * ndtri(jnp.asarray(probability, total.dtype) / 2))
         high = jnp.max(means - total * ndtri((1 - jnp.asarray(probability, total.dtype)) / 2))
         start = jnp.clip(means[1] + total[1] * ndtri(probability), low, high)
-        state: tuple[Array, ...] = (start, low, high, high - low, jnp.int32(0))
-        return jax.lax.while_loop(
-            lambda s: (jnp.abs(s[3]) > tol) & (s[4] < _MAX_STEPS), advance, state
-        )[0]
+        first = _Newton(start, low, high, step=high - low, steps=jnp.int32(0))
+        return jax.lax.while_loop(unfinished, advance, first).x
 
     def between(self, level: ArrayLike, tau: ArrayLike, shortest: bool = False) -> Array:
-        """The two ends of an equal-tailed or the shortest interval of probability `level`."""
+        """The (2,) ends of an interval that holds the limit with probability `level`, given `tau`.
+
+        Its tails are equal, unless `shortest` asks for the shortest such interval.
+        """
         alpha = 1 - jnp.asarray(level, self.sigma.dtype)
 
         def ends(below: Array) -> Array:
             return jax.vmap(lambda p: self.quantile(p, tau))(jnp.stack([below, below + level]))
 
+        def width(below: Array) -> Array:
+            return jnp.diff(ends(below))[0]
+
         if not shortest:
             return ends(alpha / 2)
-        return ends(_least(lambda p: jnp.diff(ends(p))[0], alpha * 1e-4, alpha * (1 - 1e-4)))
+        return ends(_least(width, alpha * _LEAST_TAIL_SHARE, alpha * (1 - _LEAST_TAIL_SHARE)))
 
     def extremes(self, level: ArrayLike, low: Array, high: Array, shortest: bool = False) -> Array:
-        """The lowest and the highest end of `between`, over tau from `low` to `high`."""
+        """(2,) the lowest and the highest end of `between`, over tau from `low` to `high`."""
 
         def extreme(sign: Array) -> Array:
+            """The least lower end if `sign` is 1, and the greatest upper end if it is -1."""
+
             def end(tau: Array) -> Array:
                 if shortest:
                     return sign * self.between(level, tau, True)[(sign < 0).astype(int)]

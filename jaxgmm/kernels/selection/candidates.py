@@ -18,7 +18,15 @@ Positions = tuple[int, ...]
 class Candidates:
     """The subsets of q moments that a search visits. Each is `keep` plus some of `groups`.
 
-    `kind` says which: any union of groups, the first few groups, or exactly one group.
+    Build it with `all_subsets`, `block_unions`, `nested_subsets` or `listed_subsets`. It holds no
+    arrays and is hashable, so it can be a static argument of `jit`.
+
+    Attributes:
+        q: The number of moments.
+        kind: Which groups a subset takes: any of them ("unions"), the first few ("nested"), or
+            exactly one ("listed").
+        groups: The positions of each group's moments, counted from 0. None of them is in `keep`.
+        keep: The positions of the moments that are in every subset.
     """
 
     q: int
@@ -34,6 +42,7 @@ class Candidates:
 
 
 def _positions(q: int, positions: Iterable[int], without: Positions = ()) -> Positions:
+    """The distinct positions that are not in `without`, in ascending order."""
     found = sorted({operator.index(j) for j in positions})
     if found and not (found[0] >= 0 and found[-1] < q):
         raise InputError(f"Positions must lie between 0 and {q - 1}, not {found}.")
@@ -41,7 +50,22 @@ def _positions(q: int, positions: Iterable[int], without: Positions = ()) -> Pos
 
 
 def block_unions(q: int, blocks: Iterable[Iterable[int]], keep: Iterable[int] = ()) -> Candidates:
-    """Every union of disjoint blocks of positions. Other moments are unused unless kept."""
+    """Every union of disjoint blocks of moments, for moments that enter or leave together.
+
+    With B blocks there are 2^B subsets. A moment that is neither in a block nor kept is never used.
+
+    Args:
+        q: The number of moments.
+        blocks: The positions of each block's moments, from 0 to q - 1. Kept positions are taken
+            out of the blocks, and a block that is then empty is dropped.
+        keep: The positions of the moments that are in every subset.
+
+    Returns:
+        `Candidates` of the kind "unions".
+
+    Raises:
+        InputError: A position is out of range, or two blocks share one that is not kept.
+    """
     kept = _positions(q, keep)
     groups = tuple(group for block in blocks if (group := _positions(q, block, kept)))
     members = [j for group in groups for j in group]
@@ -52,18 +76,53 @@ def block_unions(q: int, blocks: Iterable[Iterable[int]], keep: Iterable[int] = 
 
 
 def all_subsets(q: int, keep: Iterable[int] = ()) -> Candidates:
-    """All 2^q subsets, or all those that hold the positions in `keep`."""
+    """All 2^q subsets of the moments, or all those that hold the positions in `keep`.
+
+    Args:
+        q: The number of moments.
+        keep: The positions, from 0 to q - 1, of the moments that are in every subset.
+
+    Returns:
+        `Candidates` of the kind "unions", with one group for each moment that is not kept.
+
+    Raises:
+        InputError: A position is out of range.
+    """
     return block_unions(q, [[j] for j in range(q)], keep)
 
 
 def nested_subsets(q: int, keep: Iterable[int] = ()) -> Candidates:
-    """`keep`, then with it the first other moment, the first two others, and so on."""
+    """A chain of subsets, for moments that are already in order of preference.
+
+    The first subset is `keep`. Each later one adds the next other moment, and the last has all q.
+
+    Args:
+        q: The number of moments.
+        keep: The positions, from 0 to q - 1, of the moments that are in every subset.
+
+    Returns:
+        `Candidates` of the kind "nested", with one group for each moment that is not kept.
+
+    Raises:
+        InputError: A position is out of range.
+    """
     singles = all_subsets(q, keep)
     return Candidates(q, "nested", singles.groups, singles.keep)
 
 
 def listed_subsets(masks: Iterable[Sequence[bool]], keep: Iterable[int] = ()) -> Candidates:
-    """The rows of an (m, q) boolean matrix, each with `keep` added."""
+    """The subsets that the rows of a boolean matrix give, each with `keep` added.
+
+    Args:
+        masks: (m, q) booleans, true where a subset has a moment. They cannot be traced.
+        keep: The positions, from 0 to q - 1, of the moments that are in every subset.
+
+    Returns:
+        `Candidates` of the kind "listed", with one group for each row.
+
+    Raises:
+        InputError: There are no rows, their lengths differ, or a position is out of range.
+    """
     rows = [list(row) for row in masks]
     if not rows or any(len(row) != len(rows[0]) for row in rows):
         raise InputError("A list of candidates must be a non-empty (m, q) boolean matrix.")
@@ -74,9 +133,18 @@ def listed_subsets(masks: Iterable[Sequence[bool]], keep: Iterable[int] = ()) ->
 
 
 def candidate_masks(candidates: Candidates, indices: Array | None = None) -> Array:
-    """The (m, q) masks of the candidates at `indices`, or of all of them.
+    """Write candidates out as boolean masks.
 
-    Among unions, bit g of an index says whether group g is taken.
+    Candidate i is `keep` and, among unions, each group g for which bit g of i is set; among nested
+    subsets, the first i groups; and in a list, group i.
+
+    Args:
+        candidates: The family of subsets.
+        indices: (m,) integers from 0 to `candidates.count` - 1, which may be traced. By default,
+            all of them in order.
+
+    Returns:
+        (m, q) booleans, true where a candidate has a moment.
     """
     index = (jnp.arange(candidates.count) if indices is None else indices)[:, None]
     kept = _indicator(candidates.q, candidates.keep)
@@ -85,8 +153,9 @@ def candidate_masks(candidates: Candidates, indices: Array | None = None) -> Arr
     group = np.zeros(candidates.q, np.int32)
     for g, members in enumerate(candidates.groups):
         group[list(members)] = g
-    taken = (index >> group) & 1 == 1 if candidates.kind == "unions" else index > group
-    return taken & membership(candidates).any(axis=0) | kept
+    taken = (((index >> group) & 1) == 1) if candidates.kind == "unions" else (index > group)
+    in_a_group = membership(candidates).any(axis=0)
+    return (taken & in_a_group) | kept
 
 
 def _indicator(q: int, positions: Positions) -> np.ndarray:

@@ -36,10 +36,13 @@ def j_criterion(data: Sample | Gram, cov: Covariance, score: Score) -> Criterion
     gram = data if isinstance(data, Gram) else data.gram
     if cov.kind == "homoskedastic":
         return projection_criterion(gram, lambda on: score(subset_sargan(on), on.q - on.p))
-    moments, p = subset_moments(data, cov), gram.ww.shape[0] - 1
+    moments = subset_moments(data, cov)
+    p = gram.ww.shape[0] - 1
 
     def values(masks: Masks) -> Array:
-        return jax.vmap(score)(subset_hansen(moments, masks), masks.sizes.astype(gram.n.dtype) - p)
+        j = subset_hansen(moments, masks)
+        surplus = masks.sizes.astype(gram.n.dtype) - p
+        return jax.vmap(score)(j, surplus)
 
     return moments.criterion(values)
 
@@ -64,6 +67,7 @@ def downward_score(level: ArrayLike, most: int, like: Array) -> Score:
 
     def score(j: Array, surplus: Array) -> Array:
         passes = j <= critical[jnp.clip(surplus, 0, most).astype(int)]
+        # J / (1 + J) is below 1, so it only orders sets of the same size.
         rank = jnp.where(passes, -surplus - 1, surplus) + j / (1 + j)
         return jnp.where(j < jnp.inf, rank, jnp.inf)
 
@@ -73,7 +77,28 @@ def downward_score(level: ArrayLike, most: int, like: Array) -> Score:
 def msc(
     data: Sample | Gram, penalty: Penalty = "bic", cov: Covariance = HOMOSKEDASTIC
 ) -> Criterion:
-    """Andrews' GMM-BIC, HQ or AIC: J(c) - (|c| - p) h(n). A `Gram` serves if homoskedastic."""
+    """Andrews' moment selection criterion, which looks for the largest set of valid instruments.
+
+    For a subset c of |c| instruments, MSC(c) = J(c) - (|c| - p) h(n). Under homoskedasticity J is
+    Sargan's statistic, n u' P_z u / u'u at the subset's 2SLS residuals u. Otherwise it is Hansen's
+    statistic for two-step GMM, weighted at those residuals. An exactly identified subset has J = 0.
+
+    The source is Andrews (1999), in the form of DiTraglia (2016, section 5.2).
+
+    Args:
+        data: The data. A `Gram` is enough under homoskedasticity; otherwise pass a `Sample`.
+        penalty: The bonus h(n) for each overidentifying moment: ln n for "bic", 2.01 ln(ln n) for
+            "hq" and 2 for "aic". Here n counts rows, even with clusters.
+        cov: The assumption about the covariance of the moments.
+
+    Returns:
+        A `Criterion` for `search`. Its value is infinite for a subset that does not identify the
+        coefficients, or whose moment covariance is singular. Its status is that of the data, or
+        `SINGULAR_COVARIANCE` if a robust covariance has no more than p clusters or rows.
+
+    Raises:
+        InputError: `penalty` is unknown, or `data` is a `Gram` and `cov` is not homoskedastic.
+    """
     gram = data if isinstance(data, Gram) else data.gram
     return j_criterion(data, cov, andrews_score(penalty, gram.n))
 
@@ -81,10 +106,31 @@ def msc(
 def downward_j(
     data: Sample | Gram, level: ArrayLike = 0.95, cov: Covariance = HOMOSKEDASTIC
 ) -> Criterion:
-    """The downward J test: the largest subset that a test of size 1 - level does not reject.
+    """The downward J test, which takes the largest subset that a J test does not reject.
 
-    The value is J / (1 + J) less the number of overidentifying moments and 1. If every subset is
-    rejected, the smallest is chosen, and the value is positive.
+    A subset c passes if J(c), as in `msc`, is at most the `level` quantile of the chi-squared law
+    with |c| - p degrees of freedom. An exactly identified subset always passes. The value is
+
+        J / (1 + J) - (|c| - p) - 1   if the subset passes, which is negative,
+        J / (1 + J) + (|c| - p)       if it is rejected, which is positive.
+
+    So the least value belongs to the largest subset that passes or, if none does, to the smallest
+    subset. Among subsets of that size, the least J wins.
+
+    The source is Andrews (1999); see also DiTraglia (2016, appendix G.1).
+
+    Args:
+        data: The data. A `Gram` is enough under homoskedasticity; otherwise pass a `Sample`.
+        level: One minus the size of each test, a scalar.
+        cov: The assumption about the covariance of the moments.
+
+    Returns:
+        A `Criterion` for `search`. Its value is infinite for a subset that does not identify the
+        coefficients, or whose moment covariance is singular. Its status is that of the data, or
+        `SINGULAR_COVARIANCE` if a robust covariance has no more than p clusters or rows.
+
+    Raises:
+        InputError: `data` is a `Gram` and `cov` is not homoskedastic.
     """
     gram = data if isinstance(data, Gram) else data.gram
     return j_criterion(data, cov, downward_score(level, gram.zz.shape[0], gram.n))

@@ -33,33 +33,49 @@ from jaxgmm.kernels.numerics.linalg import (
 from jaxgmm.kernels.numerics.products import mm, total
 from jaxgmm.kernels.selection.search import Criterion, Masks, Vectorised
 
-_each = partial(jax.vmap, in_axes=-1, out_axes=-1)
+_each = partial(jax.vmap, in_axes=-1, out_axes=-1)  # maps a function over the subsets
 
 
 class SubsetMoments(NamedTuple):
-    """What a robust criterion needs in order to judge any subset without the rows."""
+    """What a robust criterion needs in order to judge any subset without the rows.
+
+    Attributes:
+        gram: The cross-products of the data.
+        fourth: (p + 1, p + 1, q, q) from `instrument_moments`. It gives the moment covariance at
+            any coefficients.
+        cov: The assumption about that covariance, with its bandwidth fixed.
+        units: The number of clusters, or else of rows. It bounds the rank of the covariance.
+    """
 
     gram: Gram
-    fourth: Array  # from `instrument_moments`
-    cov: Covariance  # with its bandwidth fixed
-    units: Array  # from `independent_units`
+    fourth: Array
+    cov: Covariance
+    units: Array
 
     def criterion(self, of_masks: Callable[[Masks], Array]) -> Criterion:
-        """The criterion with these values."""
+        """The criterion whose (s,) values for s subsets are `of_masks`."""
         gram = self.gram
-        enough = require(self.units > len(gram.ww) - 1, Status.SINGULAR_COVARIANCE)
+        p = len(gram.ww) - 1
+        enough = require(self.units > p, Status.SINGULAR_COVARIANCE)
         return Criterion(
             Vectorised(of_masks), diagonal(gram.zz) > 0, first_failure(gram.status, enough)
         )
 
 
 class SubsetFits(NamedTuple):
-    """The result of `subset_tsls`."""
+    """2SLS on each of s subsets.
 
-    beta: Array  # (p, s)
-    influence: Array  # (p, q, s) of the sums z'u on beta
-    used: Array  # (q, s) the masks, less instruments that depend on earlier ones
-    status: Array  # (s,)
+    Attributes:
+        beta: (p, s) the coefficients.
+        influence: (p, q, s) the matrix that turns the sums z'u into the error of `beta`.
+        used: (q, s) the masks, less the instruments that depend linearly on earlier ones.
+        status: (s,) codes of `Status`.
+    """
+
+    beta: Array
+    influence: Array
+    used: Array
+    status: Array
 
 
 def subset_moments(
@@ -78,20 +94,24 @@ def subset_moments(
     return SubsetMoments(sample.gram, fourth, cov, units)
 
 
+def _reorder(a: Array, order: np.ndarray) -> Array:
+    """`a[order]`, from slices of consecutive rows, which are faster than a gather."""
+    runs = np.split(order, 1 + np.flatnonzero(np.diff(order) != 1))
+    return jnp.concatenate([a[run[0] : run[-1] + 1] for run in runs])
+
+
 def subset_tsls(gram: Gram, masks: Masks) -> SubsetFits:
     """2SLS on each subset."""
     floors = jnp.where(masks.columns, pivot_floors(gram)[:, None], jnp.inf)
     periods = masks.periods or (floors.shape[1],) * len(floors)
+    # Instruments whose masks repeat soonest go first, so that subsets share the early steps.
     order = np.argsort(periods, kind="stable")
-
-    def arrange(a: Array, order: np.ndarray = order) -> Array:
-        runs = np.split(order, 1 + np.flatnonzero(np.diff(order) != 1))  # slices beat a gather
-        return jnp.concatenate([a[run[0] : run[-1] + 1] for run in runs])
-
-    found = solve_each(
-        arrange(arrange(gram.zz).T), arrange(gram.zw), arrange(floors), sorted(periods)
+    zz = _reorder(_reorder(gram.zz, order).T, order)
+    slopes, used = solve_each(
+        zz, _reorder(gram.zw, order), _reorder(floors, order), sorted(periods)
     )
-    slopes, used = (arrange(part, np.argsort(order)) for part in found)
+    slopes = _reorder(slopes, np.argsort(order))  # (q, p + 1, s) of w on each subset
+    used = _reorder(used, np.argsort(order))
 
     def second_stage(explained: Array, rank: Array) -> tuple[Array, Array, Array]:
         factor, status = first_stage(projection_of(gram, explained, rank))
@@ -110,15 +130,17 @@ def _variances(moments: SubsetMoments, beta: Array) -> Array:
 
 def _weighted(moments: SubsetMoments, used: Array, beta: Array) -> tuple[Array, Array]:
     """g' inv(S) g for g = z'[x, u], with u and S at beta; and whether S has full rank."""
-    s, zw = _variances(moments, beta), moments.gram.zw
+    s = _variances(moments, beta)
+    zw = moments.gram.zw
     zx = jnp.broadcast_to(zw[:, :-1, None], (len(zw), *beta.shape))
     g = jnp.concatenate([zx, mm(zw, _each(contrast)(beta))[:, None]], axis=1)
     floors = jnp.where(used, tolerance(s) * _each(diagonal)(s), jnp.inf)
     corner, pivots = eliminate_by_rows(s, g, floors)
     rank = total((pivots > 0).astype(s.dtype))
-    return -corner, (rank == total(used.astype(s.dtype))) & (
-        moments.units - moments.cov.centered >= rank
-    )
+    products = -corner
+    all_kept = rank == total(used.astype(s.dtype))
+    enough_units = moments.units - moments.cov.centered >= rank  # centring costs one unit
+    return products, all_kept & enough_units
 
 
 def robust_log_variance(moments: SubsetMoments, masks: Masks, efficient: bool) -> Array:
@@ -127,19 +149,21 @@ def robust_log_variance(moments: SubsetMoments, masks: Masks, efficient: bool) -
     V is the 2SLS sandwich, or for the efficient estimator inv(G' inv(S) G) (Hall, Inoue, Jana and
     Shin 2007, below eq. 7). It is infinite where there is none.
     """
-    (beta, influence, used, status), n = subset_tsls(moments.gram, masks), moments.gram.n
+    beta, influence, used, status = subset_tsls(moments.gram, masks)
+    n = moments.gram.n
     if efficient:
         products, good = _weighted(moments, used, beta)
-        matrix, sign = products[:-1, :-1] / n**2, -1
+        matrix = products[:-1, :-1] / n**2
+        sign = -1  # the matrix is the inverse of V
     else:
         rows = influence.swapaxes(0, 1)
         half = total(_variances(moments, beta)[:, :, None] * rows[:, None])
-        matrix, sign = total(half[:, :, None] * rows[:, None]) * n**2, 1
+        matrix = total(half[:, :, None] * rows[:, None]) * n**2
+        sign = 1
         good = moments.units > len(beta)
     pivots = _each(lambda a: cholesky(a).pivots)(matrix)
-    return jnp.where(
-        good & (status == 0) & (pivots > 0).all(axis=0), sign * total(jnp.log(pivots)), jnp.inf
-    )
+    exists = good & (status == 0) & (pivots > 0).all(axis=0)
+    return jnp.where(exists, sign * total(jnp.log(pivots)), jnp.inf)
 
 
 def subset_hansen(moments: SubsetMoments, masks: Masks, updated: bool = False) -> Array:
@@ -149,10 +173,12 @@ def subset_hansen(moments: SubsetMoments, masks: Masks, updated: bool = False) -
     """
     beta, _, used, status = subset_tsls(moments.gram, masks)
     products, full = _weighted(moments, used, beta)
+    # The second step's coefficients are beta + step.
     step = _each(lambda a: mm(cholesky(a[:-1, :-1]).inverse, a[:-1, -1]))(products)
     j = products[-1, -1] - total(step * products[:-1, -1])
     if updated:
         products, full = _weighted(moments, used, beta + step)
         j = products[-1, -1]
-    j = jnp.where(total(used.astype(j.dtype)) > len(beta), jnp.maximum(j, 0) / moments.gram.n, 0)
+    overidentified = total(used.astype(j.dtype)) > len(beta)
+    j = jnp.where(overidentified, jnp.maximum(j, 0) / moments.gram.n, 0)
     return jnp.where(full & (status == 0), j, jnp.inf)

@@ -21,6 +21,7 @@ from jaxgmm.kernels.numerics.products import total
 from jaxgmm.kernels.selection.candidates import Candidates, candidate_masks, membership
 from jaxgmm.kernels.selection.subset_tree import on_chain, on_tree
 
+# A search over unions has at most 2^levels subsets, on the tree and off it.
 MAX_TREE_LEVELS = 30
 MAX_MASKED_LEVELS = 24
 # Larger searches loop over prefixes, with 2^levels subsets in memory at a time.
@@ -29,19 +30,35 @@ _MASKED_LEVELS = 6
 
 
 class Criterion(NamedTuple):
-    """A number to minimise over subsets. NaN or +inf rules a subset out."""
+    """A number that `search` minimises over subsets of q moments.
 
-    of_mask: Callable[[Array], Array]  # (q,) bool -> value
-    usable: Array | None = None  # (q,) bool; other moments are treated as absent
-    status: Array | None = None  # of the data behind it
+    `rmsc`, `robust_rmsc`, `ccic`, `msc`, `downward_j` and `projection_criterion` each build one.
+
+    Attributes:
+        of_mask: The function from a (q,) boolean mask to the subset's value, a scalar. NaN or
+            +inf rules the subset out.
+        usable: (q,) booleans. The search treats the other moments as absent. None allows all.
+        status: The code of `Status` for the data behind the criterion. None stands for `OK`.
+        tree: A `Gram` and the function from a subset's `Projection` to its value, if the value
+            needs nothing else. Subsets then share their arithmetic, which is much faster.
+    """
+
+    of_mask: Callable[[Array], Array]
+    usable: Array | None = None
+    status: Array | None = None
     tree: tuple[Gram, Callable[[Projection], Array]] | None = None
 
 
 class Masks(NamedTuple):
-    """Subsets that are judged together."""
+    """s subsets of q moments, which are judged together.
 
-    columns: Array  # (q, s) bool
-    periods: tuple[int, ...] | None = None  # after how many columns each row repeats, if known
+    Attributes:
+        columns: (q, s) booleans, with one subset in each column.
+        periods: For each row, the number of columns after which it repeats, or None if unknown.
+    """
+
+    columns: Array
+    periods: tuple[int, ...] | None = None
 
     @property
     def sizes(self) -> Array:
@@ -60,6 +77,7 @@ class Vectorised:
 
 
 def _at_masks(criterion: Criterion, masks: Array, periods: tuple[int, ...] | None = None) -> Array:
+    """The (m,) values of the criterion at (m, q) masks."""
     function = criterion.of_mask
     if isinstance(function, Vectorised) and len(masks) <= 2**_MASKED_LEVELS:
         return function.of_masks(Masks(masks.T, periods))
@@ -67,23 +85,47 @@ def _at_masks(criterion: Criterion, masks: Array, periods: tuple[int, ...] | Non
 
 
 class Search(NamedTuple):
-    """The result of `search`."""
+    """The subsets with the least values of a criterion.
 
-    chosen: Array  # (q,) bool; all False on failure
+    Attributes:
+        chosen: (q,) booleans that mark the best subset. On failure they are all false.
+        value: The criterion at that subset, a scalar. On failure it is NaN.
+        top_masks: (top, q) the best subsets, from the best down. A row is all false if no subset
+            is left for it, or on failure.
+        top_values: (top,) their values, with NaN for such rows.
+        status: A code of `Status`.
+    """
+
+    chosen: Array
     value: Array
-    top_masks: Array  # (top, q) the best subsets, in order; all False where there are no more
-    top_values: Array  # (top,) NaN where there are no more
+    top_masks: Array
+    top_values: Array
     status: Array
 
 
 class _Ranking(NamedTuple):
+    """The best subsets so far: their values, sizes and indices among the candidates."""
+
     values: Array
     sizes: Array
     indices: Array
 
 
 def projection_criterion(gram: Gram, function: Callable[[Projection], Array]) -> Criterion:
-    """A criterion that needs only a subset's `Projection`, and so runs on the tree."""
+    """Build a criterion that needs only each subset's `Projection`.
+
+    Its value at a mask is `function(project(gram, mask))`. Among unions and nested subsets,
+    `search` shares the eliminations, so that all 2^q subsets cost O(2^q) and not O(q^3 2^q).
+
+    Args:
+        gram: The cross-products of the data.
+        function: A JAX function from a `Projection` to a scalar. It also sees subsets that are
+            too small to identify the model, and should return NaN or +inf to rule one out.
+
+    Returns:
+        A `Criterion` with the status of `gram`. An instrument that is zero, net of the controls,
+        counts as absent.
+    """
     usable = diagonal(gram.zz) > 0
     return Criterion(
         lambda mask: function(project(gram, mask)), usable, gram.status, (gram, function)
@@ -93,10 +135,34 @@ def projection_criterion(gram: Gram, function: Callable[[Projection], Array]) ->
 def search(
     criterion: Criterion | Callable[[Array], Array], candidates: Candidates, top: int = 1
 ) -> Search:
-    """Minimise a criterion, or any function of a (q,) mask, over the candidates.
+    """Find the candidate subset with the least value of a criterion, by trying them all.
 
-    A tie goes to the smaller subset, then to the earlier one. If every subset is ruled out the
-    status is `UNIDENTIFIED`. More than 2^30 subsets on the tree, or 2^24 off it, are refused.
+    A tie goes to the smaller subset, and then to the earlier one. With `rmsc`, this is the
+    selection of Hall, Inoue, Jana and Shin (2007); with `msc`, that of Andrews (1999).
+
+    Args:
+        criterion: A `Criterion`, or a JAX function from a (q,) boolean mask to a scalar. NaN or
+            +inf rules a subset out.
+        candidates: The subsets to try. Under `jit` they are static.
+        top: How many of the best subsets to report, a Python integer.
+
+    Returns:
+        A `Search`. Its status is that of the criterion if that is a failure, and `UNIDENTIFIED` if
+        every subset is ruled out.
+
+    Raises:
+        InputError: The candidates and `criterion.usable` differ in q, or there are more than 2^24
+            unions. For a criterion with a `tree`, the limit is 2^30.
+
+    Example:
+        >>> import jax, jaxgmm as jg
+        >>> from jaxgmm import kernels as k
+        >>> design = jg.designs.LinearIV(500, [0.8, 0.4, 0.0], beta=1.0, rho=0.5)
+        >>> find = jax.jit(lambda key: k.search(k.rmsc(design.gram(key)), k.all_subsets(3), top=2))
+        >>> with jax.enable_x64():
+        ...     found = find(jax.random.key(0))
+        ...     print(found.chosen, found.top_values.round(2))
+        [ True  True False] [0.19 0.2 ]
     """
     if not isinstance(criterion, Criterion):
         criterion = Criterion(criterion)
@@ -116,15 +182,30 @@ def best_of(values: Array, masks: Array, top: int = 1, status: Array | None = No
 
 
 def _report(best: _Ranking, masks: Array, given: Array | None) -> Search:
+    """The result for a ranking, its (top, q) masks, and the status that the criterion gave."""
     status = require(best.values[0] < jnp.inf, Status.UNIDENTIFIED)
     status = status if given is None else first_failure(given, status)
     found = (best.values < jnp.inf) & (status == 0)
-    masks, values = masks & found[:, None], blank(status, jnp.where(found, best.values, jnp.nan))
+    masks = masks & found[:, None]
+    values = blank(status, jnp.where(found, best.values, jnp.nan))
     return Search(masks[0], values[0], masks, values, status)
 
 
 def narrow(criterion: Criterion, candidates: Candidates, mask: Array) -> Criterion:
-    """The criterion for those candidates that lie within `mask`, itself one of them."""
+    """Confine a criterion to the candidates that lie within one of them.
+
+    This chains two searches: one for valid moments, say with `msc`, and then one for the relevant
+    moments among those, say with `rmsc`. Hall and Peixe (2003) combine criteria in this order.
+
+    Args:
+        criterion: The criterion of the second search.
+        candidates: The subsets that both searches visit.
+        mask: (q,) booleans that mark one of the candidates, such as the first search's `chosen`.
+
+    Returns:
+        A `Criterion` with the same status. In a search of `candidates`, it rules out each subset
+        that has a moment outside `mask`, and gives the others their values.
+    """
     if candidates.kind != "listed":
         return criterion._replace(
             usable=mask if criterion.usable is None else criterion.usable & mask
@@ -149,6 +230,7 @@ def check_search_size(candidates: Candidates, has_tree: bool) -> None:
 def _best(values: Array, sizes: Array, indices: Array, top: int) -> _Ranking:
     """The `top` least values, by repeated minima: `top_k` and `sort` are slow on the CPU."""
     count = values.size
+    # One integer breaks ties by size and then by position, and `//` and `%` give both back.
     order = sizes.astype(jnp.int32) * count + jnp.arange(count, dtype=jnp.int32)
 
     def pick(values: Array, _: None) -> tuple[Array, _Ranking]:
@@ -159,11 +241,14 @@ def _best(values: Array, sizes: Array, indices: Array, top: int) -> _Ranking:
 
     values = jnp.where(jnp.isnan(values), jnp.inf, values)
     if top == 1:
-        return _Ranking(*(part[None] for part in pick(values, None)[1]))
-    return jax.lax.scan(pick, values, length=top)[1]
+        _, best = pick(values, None)
+        return _Ranking(*(part[None] for part in best))
+    _, best = jax.lax.scan(pick, values, length=top)
+    return best
 
 
 def _search_list(criterion: Criterion, candidates: Candidates, usable: Array, top: int) -> _Ranking:
+    """Rank nested or listed subsets, which are few enough to write out."""
     masks = candidate_masks(candidates)
     if criterion.tree is not None and candidates.kind == "nested":
         values = on_chain(*criterion.tree, candidates)
@@ -178,15 +263,22 @@ def _search_list(criterion: Criterion, candidates: Candidates, usable: Array, to
 def _search_unions(
     criterion: Criterion, candidates: Candidates, usable: Array, top: int
 ) -> _Ranking:
+    """Rank the unions of groups, a block at a time.
+
+    Bit g of a union's index says whether it takes group g. Within a block, the lowest `inner` bits
+    run through all their values, the leaves, while the higher bits, the prefix, stay fixed.
+    """
     groups = len(candidates.groups)
     inner = min(groups, _MASKED_LEVELS if criterion.tree is None else _TREE_LEVELS)
     lengths = np.array([len(group) for group in candidates.groups], np.int32)
     leaves = np.arange(2**inner, dtype=np.int32)
-    leaf_sizes = (leaves[:, None] >> np.arange(inner) & 1) @ lengths[:inner]
+    leaf_sizes = ((leaves[:, None] >> np.arange(inner)) & 1) @ lengths[:inner]
     bits = np.arange(groups, dtype=np.int32)
     # A group with no usable moment would repeat the union without it.
-    idle = jnp.sum(~(membership(candidates) & usable).any(axis=1) << bits, dtype=jnp.int32)
+    is_idle = ~(membership(candidates) & usable).any(axis=1)
+    idle_bits = jnp.sum(is_idle << bits, dtype=jnp.int32)
 
+    # Along a block, the mask of inner group g repeats every 2^(g + 1) leaves. Others are constant.
     levels = {j: g + 1 for g, group in enumerate(candidates.groups[:inner]) for j in group}
     periods = tuple(2 ** levels.get(j, 0) for j in range(candidates.q))
 
@@ -196,8 +288,9 @@ def _search_unions(
             values = _at_masks(criterion, candidate_masks(candidates, indices) & usable, periods)
         else:
             values = on_tree(*criterion.tree, candidates, inner, start)
-        sizes = jnp.sum((start >> bits & 1) * lengths) + leaf_sizes
-        return _best(jnp.where(indices & idle == 0, values, jnp.inf), sizes, indices, top)
+        sizes = jnp.sum(((start >> bits) & 1) * lengths) + leaf_sizes
+        values = jnp.where((indices & idle_bits) == 0, values, jnp.inf)
+        return _best(values, sizes, indices, top)
 
     if inner == groups:
         return block(0)

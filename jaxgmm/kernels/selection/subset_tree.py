@@ -5,6 +5,7 @@ the batch doubles while the matrices shrink: O(2^q) in all.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +17,36 @@ from jaxgmm.kernels.numerics.linalg import eliminate, sweep_first
 from jaxgmm.kernels.selection.candidates import Candidates, candidate_masks
 
 # Beyond a few levels, the tree's last ones are not joined: that saves its largest copies.
-_FEW_LEVELS, _UNJOINED_LEVELS = 6, 2
+_FEW_LEVELS = 6
+_UNJOINED_LEVELS = 2
+
+
+class _Branch(NamedTuple):
+    """s subsets of the instruments that have been decided so far.
+
+    The subsets lie along the last axis, so that the arithmetic vectorises across them.
+
+    Attributes:
+        matrices: (r, r, s) each one's Schur complement, for the undecided instruments and w.
+        ranks: (s,) how many linearly independent instruments each has taken.
+    """
+
+    matrices: Array
+    ranks: Array
 
 
 def _root(
     gram: Gram, fixed: list[int], free: list[int], mask: Array | None
 ) -> tuple[Array, Array, Array]:
     """Sweep out those of `fixed` in `mask`: the matrix left for `free`, their floors, the rank."""
-    q, order = gram.zz.shape[0], fixed + free
-    matrix, floors = bordered(gram), pivot_floors(gram)
+    q = gram.zz.shape[0]
+    order = fixed + free
+    matrix = bordered(gram)
+    floors = pivot_floors(gram)
     if order != list(range(q)):
         both = np.array(order + list(range(q, matrix.shape[0])))
-        matrix, floors = matrix[both][:, both], floors[both[: len(order)]]
+        matrix = matrix[both][:, both]
+        floors = floors[both[: len(order)]]
     first = floors[: len(fixed)]
     if mask is not None:
         first = jnp.where(mask[np.array(fixed, int)], first, jnp.inf)
@@ -38,9 +57,12 @@ def _root(
 def _evaluate(
     gram: Gram, function: Callable[[Projection], Array], corners: Array, ranks: Array
 ) -> Array:
-    return jax.vmap(lambda corner, q: function(projection_of(gram, -corner, q)), (2, 0))(
-        corners, ranks
-    )
+    """The (s,) values of s subsets, from their (p + 1, p + 1, s) corners -w' P_z w and ranks."""
+
+    def value(corner: Array, rank: Array) -> Array:
+        return function(projection_of(gram, -corner, rank))
+
+    return jax.vmap(value, in_axes=(2, 0))(corners, ranks)
 
 
 def on_tree(
@@ -55,16 +77,18 @@ def on_tree(
     fixed = [*candidates.keep, *(j for group in candidates.groups[inner:] for j in group)]
     mask = candidate_masks(candidates, jnp.asarray(start)[None])[0]
     matrix, floors, rank = _root(gram, fixed, free, mask)
-    # Subsets lie along the last axis, so that the arithmetic vectorises across them.
-    branches, column = [(matrix[:, :, None], rank[None])], 0
+    branches = [_Branch(matrix[:, :, None], rank[None])]
+    column = 0
     for level, group in enumerate(candidates.groups[:inner]):
-        taken, size = [], len(group)
+        size = len(group)
+        taken = []
         for swept, ranks in branches:
             for j in range(column, column + size):
                 swept, kept = sweep_first(swept, floors[j])
                 ranks = ranks + kept
-            taken.append((swept, ranks))
-        branches = [(matrix[size:, size:], ranks) for matrix, ranks in branches] + taken
+            taken.append(_Branch(swept, ranks))
+        dropped = [_Branch(branch.matrices[size:, size:], branch.ranks) for branch in branches]
+        branches = dropped + taken
         column += size
         if level < max(inner - _UNJOINED_LEVELS, _FEW_LEVELS):
             branches = [jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *branches)]
@@ -76,7 +100,8 @@ def on_chain(gram: Gram, function: Callable[[Projection], Array], candidates: Ca
     free = [j for (j,) in candidates.groups]
     matrix, floors, rank = _root(gram, list(candidates.keep), free, None)
     r = gram.ww.shape[0]
-    corners, ranks = [matrix[-r:, -r:]], [rank]
+    corners = [matrix[-r:, -r:]]
+    ranks = [rank]
     for column in range(len(free)):
         matrix, kept = sweep_first(matrix, floors[column])
         corners.append(matrix[-r:, -r:])
