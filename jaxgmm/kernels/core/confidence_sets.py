@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,33 @@ _SLOTS = 12  # points judged at a time, and the most ends that a set can have
 _MARGIN_SLOTS = 4  # of them, for the margin's turning points; the guide has the rest
 NODES = 8 * _SLOTS
 _MAX_REFINEMENTS = 100
+_SLOPE_POWER = 0.4  # slopes are differences over eps to this power on either side
+_TURN_POWER = 0.6  # turning points are found to within eps to this power
+_ROOT_ROUNDING = 4  # and roots to within this many times eps
+
+# The columns of the table in `crossings`, which has a row for each point that was judged.
+_COLUMNS = 4
+_PLACE, _MARGIN, _MARGIN_SLOPE, _GUIDE_SLOPE = range(_COLUMNS)
+
+
+class _Refinement(NamedTuple):
+    """The state of `_refine`. The root lies between a, the latest point, and b."""
+
+    a: Array
+    b: Array
+    fa: Array
+    fb: Array
+    t: Array  # the next point is a + t (b - a)
+    extra: Array  # the function's second output at a
+    steps: Array
+
+
+class _Brackets(NamedTuple):
+    """A batch of root searches in `crossings`."""
+
+    ends: Array  # (slots, 2)
+    values: Array  # (slots, 2) of the function at the ends
+    column: Array  # (slots,) which column of the table is the function
 
 
 def from_ends(ends: Array, unbounded: Array, status: Array) -> Intervals:
@@ -28,13 +56,27 @@ def from_ends(ends: Array, unbounded: Array, status: Array) -> Intervals:
     `unbounded` says whether the values below the first end belong to it.
     """
     far = jnp.full(1, jnp.inf, ends.dtype)
-    shifted, plain = jnp.concatenate([-far, ends, far]), jnp.concatenate([ends, far, far])
+    shifted = jnp.concatenate([-far, ends, far])
+    plain = jnp.concatenate([ends, far, far])
     pieces = jnp.where(unbounded, shifted, plain).reshape(-1, 2)
     return Intervals(blank(status, jnp.where(pieces[:, :1] < jnp.inf, pieces, jnp.nan)), status)
 
 
 def either(condition: ArrayLike, first: Intervals, second: Intervals) -> Intervals:
-    """`first` where `condition` holds, otherwise `second`: the branch after a pretest."""
+    """Choose one of two confidence sets, as a procedure does after a pretest.
+
+    Unlike Python's `if`, this works on a traced condition. Hall, Inoue and Shin (2008) study such
+    procedures.
+
+    Args:
+        condition: a boolean scalar, such as the outcome of a test for weak instruments.
+        first: the set to return if `condition` holds.
+        second: the set to return otherwise. It may have another number of pieces.
+
+    Returns:
+        The chosen set with its own status, padded with NaN rows to the larger number of pieces.
+        A failure of the other set has no effect.
+    """
     pieces = max(len(first.intervals), len(second.intervals))
     a, b = (
         jnp.pad(ends, ((0, pieces - len(ends)), (0, 0)), constant_values=jnp.nan)
@@ -57,26 +99,30 @@ def _refine(
     If the ends are equal, the function is just evaluated.
     """
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        a, b, fa, fb, t, _, count = state
+    def advance(state: _Refinement) -> _Refinement:
+        a, b, fa, fb, t, _, steps = state
         x = a + t * (b - a)
         fx, extra = function(x)
         same = (fx >= 0) == (fa >= 0)
         c, fc = jnp.where(same, a, b), jnp.where(same, fa, fb)
         b, fb = jnp.where(same, b, a), jnp.where(same, fb, fa)
-        place, rise = (x - b) / (c - b), (fx - fb) / (fc - fb)
+        place = (x - b) / (c - b)
+        rise = (fx - fb) / (fc - fb)
         t = fx / (fb - fx) * fc / (fb - fc) + (c - x) / (b - x) * fx / (fc - fx) * fb / (fc - fb)
         t = jnp.where((rise**2 < place) & ((1 - rise) ** 2 < 1 - place), t, 0.5)
         least = tol / jnp.abs(b - x)
-        return x, b, fx, fb, jnp.clip(t, least, 1 - least), extra, count + 1
+        return _Refinement(x, b, fx, fb, jnp.clip(t, least, 1 - least), extra, steps + 1)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        wide = jnp.abs(state[1] - state[0]) > 2 * tol
-        return (state[-1] == 0) | wide & (state[-1] < _MAX_REFINEMENTS)
+    def unfinished(state: _Refinement) -> Array:
+        wide = jnp.abs(state.b - state.a) > 2 * tol
+        return (state.steps == 0) | (wide & (state.steps < _MAX_REFINEMENTS))
 
-    half, extra = jnp.full_like(ends[0], 0.5), jnp.zeros(3, ends.dtype)
-    state = jax.lax.while_loop(unfinished, advance, (*ends, *values, half, extra, jnp.int32(0)))
-    return state[0], state[5]
+    a, b = ends
+    fa, fb = values
+    half = jnp.full_like(a, 0.5)
+    start = _Refinement(a, b, fa, fb, half, jnp.zeros(_COLUMNS - 1, ends.dtype), jnp.int32(0))
+    last = jax.lax.while_loop(unfinished, advance, start)
+    return last.a, last.extra
 
 
 def _brackets(flags: Array, count: int, nodes: Array, values: Array) -> tuple[Array, Array]:
@@ -94,55 +140,64 @@ def crossings(judge: Judge, grid: Array, failure: Status) -> tuple[Array, Array,
     piece or a gap is found however narrow it is, unless two such turns share a cell. A margin
     that is NaN gives the status `failure`.
     """
-    eps, passes = float(jnp.finfo(grid.dtype).eps), NODES // _SLOTS
-    offsets, slot = jnp.array([0, -1, 1], grid.dtype) * eps**0.4, jnp.arange(_SLOTS)
+    eps = float(jnp.finfo(grid.dtype).eps)
+    passes = NODES // _SLOTS
+    offsets = jnp.array([0, -1, 1], grid.dtype) * eps**_SLOPE_POWER
+    slot = jnp.arange(_SLOTS)
 
-    # A table has a row for each point: its place, the margin, its slope and the guide's slope.
     def solve(ends: Array, values: Array, column: Array, tol: Array) -> Array:
+        """The table's row at the root of `column` between the ends."""
+
         def probe(at: Array) -> tuple[Array, Array]:
             margin, guide = jax.vmap(judge)(at + offsets)
             found = jnp.stack([margin[0], margin[2] - margin[1], guide[2] - guide[1]])
-            return found[column - 1], found
+            return found[column - 1], found  # `found` is a row without its place
 
         at, found = _refine(probe, ends, values, tol)
         return jnp.concatenate([at[None], found])
 
-    def nodes(table: Array, step: Array) -> tuple[Array, ...]:
+    def nodes(table: Array, step: Array) -> _Brackets:
+        """First stage: some nodes of the grid, each as a bracket of no width."""
         ends = jnp.tile(jax.lax.dynamic_slice_in_dim(grid, step * _SLOTS, _SLOTS)[:, None], 2)
-        return ends, ends, jnp.ones_like(slot)
+        return _Brackets(ends, ends, jnp.full_like(slot, _MARGIN))
 
-    def turns(table: Array, step: Array) -> tuple[Array, ...]:
+    def turns(table: Array, step: Array) -> _Brackets:
+        """Second stage: the cells in which the margin or the guide turns."""
         _, margin, slope, guide = table[:NODES].T
         hides = (slope[:-1] * slope[1:] < 0) & (slope[:-1] * margin[:-1] < 0)
         own = _brackets(hides & (margin[:-1] * margin[1:] > 0), _MARGIN_SLOTS, grid, slope)
         guided = _brackets(guide[:-1] * guide[1:] < 0, _SLOTS - _MARGIN_SLOTS, grid, guide)
-        both = (jnp.concatenate(parts) for parts in zip(own, guided, strict=True))
-        return (*both, 2 + (slot >= _MARGIN_SLOTS))
+        ends, values = (jnp.concatenate(parts) for parts in zip(own, guided, strict=True))
+        return _Brackets(ends, values, jnp.where(slot < _MARGIN_SLOTS, _MARGIN_SLOPE, _GUIDE_SLOPE))
 
     def changes(table: Array) -> tuple[Array, Array, Array]:
-        places, margin = jax.lax.sort_key_val(*table[:-_SLOTS, :2].T)
+        """Where the sign changes among the sorted nodes and turns; their places and margins."""
+        places, margin = jax.lax.sort_key_val(*table[:-_SLOTS, _PLACE : _MARGIN + 1].T)
         return (margin[:-1] >= 0) != (margin[1:] >= 0), places, margin
 
-    def roots(table: Array, step: Array) -> tuple[Array, ...]:
+    def roots(table: Array, step: Array) -> _Brackets:
+        """Last stage: the cells in which the margin changes sign."""
         flags, places, margin = changes(table)
-        return (*_brackets(flags, _SLOTS, places, margin), jnp.ones_like(slot))
+        ends, values = _brackets(flags, _SLOTS, places, margin)
+        return _Brackets(ends, values, jnp.full_like(slot, _MARGIN))
 
     # The three stages share one loop, so that `judge` is compiled once.
     def advance(step: Array, table: Array) -> Array:
         brackets = jax.lax.switch(step - passes + 1, (nodes, turns, roots), table, step)
-        tol = jnp.asarray(jnp.where(step == passes, eps**0.6, 4 * eps), grid.dtype)
+        tol = jnp.where(step == passes, eps**_TURN_POWER, _ROOT_ROUNDING * eps)
+        tol = jnp.asarray(tol, grid.dtype)
         rows = jax.vmap(partial(solve, tol=tol))(*brackets)
         return jax.lax.dynamic_update_slice_in_dim(table, rows, step * _SLOTS, 0)
 
-    table = jax.lax.fori_loop(
-        0, passes + 2, advance, jnp.zeros((NODES + 2 * _SLOTS, 4), grid.dtype)
-    )
+    empty = jnp.zeros((NODES + 2 * _SLOTS, _COLUMNS), grid.dtype)
+    table = jax.lax.fori_loop(0, passes + 2, advance, empty)
     count = changes(table)[0].sum()
     status = first_failure(
-        require(~jnp.isnan(table[:, 1]).any(), failure),
+        require(~jnp.isnan(table[:, _MARGIN]).any(), failure),
         require(count <= _SLOTS, Status.TOO_MANY_PIECES),
     )
-    return jnp.where(slot < count, table[-_SLOTS:, 0], jnp.inf), table[0, 1] >= 0, status
+    points = jnp.where(slot < count, table[-_SLOTS:, _PLACE], jnp.inf)
+    return points, table[0, _MARGIN] >= 0, status
 
 
 def search_line(judge: Judge, centre: Array, scale: Array, status: Array) -> Intervals:

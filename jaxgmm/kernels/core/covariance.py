@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,21 @@ from jaxgmm.kernels.numerics.products import FEW_COLUMNS, row_products, row_sums
 CovarianceKind = Literal["homoskedastic", "robust", "cluster", "hac"]
 HacKernel = Literal["bartlett", "parzen", "quadratic-spectral"]
 
-# Newey and West (1994): each kernel's order, its constant, and the growth rate of the pilot lags.
-_NEWEY_WEST = {
-    "bartlett": (1, 1.1447, 2 / 9),
-    "parzen": (2, 2.6614, 4 / 25),
-    "quadratic-spectral": (2, 1.3221, 2 / 25),
+
+class _PlugIn(NamedTuple):
+    """What the bandwidth rule of Newey and West (1994) needs to know of a kernel."""
+
+    order: int
+    constant: float
+    growth: float  # the rule reads 4 (n / 100)^growth lags
+
+
+_NEWEY_WEST: dict[HacKernel, _PlugIn] = {
+    "bartlett": _PlugIn(order=1, constant=1.1447, growth=2 / 9),
+    "parzen": _PlugIn(order=2, constant=2.6614, growth=4 / 25),
+    "quadratic-spectral": _PlugIn(order=2, constant=1.3221, growth=2 / 25),
 }
+_SERIES_BELOW = 0.05  # the quadratic spectral window's closed form cancels below this argument
 _STATIC = {"static": True}
 
 
@@ -30,14 +39,22 @@ _STATIC = {"static": True}
 class Covariance:
     """How moments depend on each other across rows. A pytree, so it passes through `jit`.
 
+    `moment_covariance` gives the formulas. `clusters` and `bandwidth` may be traced, and the other
+    fields are static. An unknown option, or "cluster" without `groups`, raises an `InputError`.
+
     Attributes:
-        kind: the assumption.
+        kind: "homoskedastic"; "robust", for independent rows of any variance; "cluster", for
+            dependence within groups of rows; or "hac", for serial correlation in the rows' order.
         clusters: for "cluster", (n,) integer codes from 0 to `groups` - 1.
-        groups: for "cluster", a static bound on the number of clusters.
-        kernel: for "hac", the lag window. Lag j has weight kernel(j / bandwidth).
-        bandwidth: for "hac"; None chooses it from the data. Newey-West with L lags is L + 1.
-        centered: whether efficient weights subtract the moments' mean.
-        nested: degrees of freedom of absorbed effects within clusters, which corrections leave out.
+        groups: for "cluster", a bound on the number of clusters. Unused codes do not count.
+        kernel: for "hac", the lag window: "bartlett", "parzen" or "quadratic-spectral".
+            Lag j has the weight kernel(j / bandwidth).
+        bandwidth: for "hac", a positive scalar, or None for `automatic_bandwidth`. The Newey-West
+            estimator with L lags is "bartlett" with a bandwidth of L + 1.
+        centered: whether the moments' mean is subtracted before their covariance is taken, as for
+            efficient weights and J.
+        nested: how many of the k controls are absorbed effects that lie within clusters. The
+            small-sample factor of `linear_fit` does not count them.
     """
 
     kind: CovarianceKind = field(default="homoskedastic", metadata=_STATIC)
@@ -65,7 +82,7 @@ def lag_weights(kernel: HacKernel, x: Array) -> Array:
     if kernel == "parzen":
         return jnp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * jnp.maximum(1 - x, 0) ** 3)
     t = 6 * math.pi * x / 5
-    near = t < 0.05  # the closed form cancels there, and the series is exact to rounding
+    near = t < _SERIES_BELOW  # the series is exact to rounding there
     far = jnp.where(near, 1, t)
     series = 1 - t**2 / 10 + t**4 / 280 - t**6 / 15120
     return jnp.where(near, series, 3 * (jnp.sin(far) / far - jnp.cos(far)) / far**2)
@@ -90,14 +107,29 @@ def close_gaps(moments: Array, present: Array | None) -> Array:
 
 
 def automatic_bandwidth(moments: Array, kernel: HacKernel, present: Array | None = None) -> Array:
-    """The plug-in bandwidth of Newey and West (1994) for moments of shape (n, m), from 1 to n.
+    """Choose a HAC bandwidth by the plug-in rule of Newey and West (1994).
 
-    Their rule sums the moments, which depends on units. Here the autocovariance at lag j is
-    trace(inv(Gamma_0) Gamma_j) of the centred moments: the same for one moment, and unchanged
-    by any linear recombination of several.
+    The bandwidth is c (n a^2)^(1 / (2 r + 1)), with a = 2 sum j^r s_j / (s_0 + 2 sum s_j). The
+    sums run over the lags j from 1 to 4 (n / 100)^g, rounded down. (r, c, g) is (1, 1.1447, 2/9)
+    for "bartlett", (2, 2.6614, 4/25) for "parzen" and (2, 1.3221, 2/25) for "quadratic-spectral".
+
+    Their s_j is the autocovariance of the sum of the moments, which depends on units. Here it is
+    trace(inv(Gamma_0) Gamma_j), with Gamma_j the autocovariance matrix of the centred moments.
+    That gives the same bandwidth for one moment, and is unchanged by recombining several.
+
+    Args:
+        moments: (n, m), one row for each period, in order of time.
+        kernel: the lag window for which the bandwidth is meant.
+        present: (n,) bool, the rows that count, or None for all. The moments must be zero in the
+            other rows, which are treated as if they had been deleted.
+
+    Returns:
+        A scalar from 1 to n, not rounded. There is no status: where the rule is undefined, as for
+        moments that are all zero, the bandwidth is 1.
     """
     order, constant, growth = _NEWEY_WEST[kernel]
-    rows, n = moments.shape[0], count_rows(moments, present)
+    rows = moments.shape[0]
+    n = count_rows(moments, present)
     f = close_gaps(_centre(moments, present), present)
     f = f @ cholesky(f.T @ f).whitener.T
     lags = jnp.arange(1, min(int(4 * (rows / 100) ** growth), rows - 1) + 1)
@@ -116,24 +148,51 @@ def fix_bandwidth(cov: Covariance, moments: Array, present: Array | None = None)
     return replace(cov, bandwidth=automatic_bandwidth(moments, cov.kernel, present))
 
 
-def moment_covariance(moments: Array, cov: Covariance, present: Array | None = None) -> Array:
-    """S, the estimated variance of sum(moments) / sqrt(n), for moments of shape (n, m).
+def cluster_sums(rows: Array, cov: Covariance) -> Array:
+    """The sum of the rows within each cluster: from (n, ...) to (groups, ...)."""
+    assert cov.clusters is not None
+    return jax.ops.segment_sum(rows, cov.clusters, cov.groups)
 
-    `present`, (n,) bool, marks the rows that count; the moments must be zero in the others.
+
+def circular_lags(rows: Array) -> tuple[int, Array]:
+    """A power of two at which a convolution of the rows does not wrap, and each place's lag."""
+    size = 1 << (2 * len(rows) - 1).bit_length()
+    place = jnp.arange(size, dtype=rows.dtype)
+    return size, jnp.minimum(place, size - place)
+
+
+def moment_covariance(moments: Array, cov: Covariance, present: Array | None = None) -> Array:
+    """Estimate S, the variance of the sum of the moments over sqrt(n).
+
+    Let f_i be row i of the moments, less their mean if `cov.centered`. Then n S is
+
+        "robust":   the sum over rows of f_i f_i' (White 1980);
+        "cluster":  the sum over clusters of F_g F_g', where F_g sums the f_i of cluster g;
+        "hac":      the sum over i and j of kernel(|i - j| / bandwidth) f_i f_j' (Andrews 1991).
+
+    Args:
+        moments: (n, m), one row for each observation.
+        cov: the kind of covariance and its settings. "homoskedastic" raises an `InputError`,
+            because it needs the residuals apart from the instruments.
+        present: (n,) bool, the rows that count, or None for all. The moments must be zero in the
+            other rows, which are treated as if they had been deleted.
+
+    Returns:
+        S, (m, m), with no small-sample correction. There is no status, and S may be singular.
     """
-    rows, n = moments.shape[0], count_rows(moments, present)
+    rows = moments.shape[0]
+    n = count_rows(moments, present)
     f = _centre(moments, present) if cov.centered else moments
     if cov.kind == "homoskedastic":
         raise InputError("Moments need a robust, cluster or hac covariance.")
     if cov.kind == "cluster":
-        f = jax.ops.segment_sum(f, cov.clusters, cov.groups)  # type: ignore[arg-type]
+        f = cluster_sums(f, cov)
     if cov.kind != "hac":
         return (row_products(f.T) if f.shape[1] <= FEW_COLUMNS else f.T @ f) / n
     # f' K f with a Toeplitz K is a convolution: O(n log n) for any bandwidth, traced or not.
     bandwidth = jnp.asarray(fix_bandwidth(cov, moments, present).bandwidth)
-    size = 1 << (2 * rows - 1).bit_length()
-    lag = jnp.arange(size, dtype=f.dtype)
-    weights = lag_weights(cov.kernel, jnp.minimum(lag, size - lag) / bandwidth).astype(f.dtype)
+    size, lags = circular_lags(f)
+    weights = lag_weights(cov.kernel, lags / bandwidth).astype(f.dtype)
     f = close_gaps(f, present).T
     smoothed = jnp.fft.irfft(jnp.fft.rfft(f, size) * jnp.fft.rfft(weights).real, size)[:, :rows]
     s = f @ smoothed.T / n
@@ -146,7 +205,7 @@ def independent_units(cov: Covariance, n: Array, present: Array | None = None) -
         return n
     assert cov.clusters is not None
     rows = jnp.ones(cov.clusters.shape, n.dtype) if present is None else present.astype(n.dtype)
-    return jnp.sum(jax.ops.segment_sum(rows, cov.clusters, cov.groups) > 0, dtype=n.dtype)
+    return jnp.sum(cluster_sums(rows, cov) > 0, dtype=n.dtype)
 
 
 def factor_covariance(
@@ -157,7 +216,8 @@ def factor_covariance(
     `units` is from `independent_units`. It bounds the rank, whatever rounding makes of the pivots.
     """
     factor = cholesky(s, jnp.where(mask, tolerance(s) * diagonal(s), jnp.inf))
-    full = jnp.all(factor.kept == mask) & (units - cov.centered >= mask.sum())
+    greatest_rank = units - 1 if cov.centered else units
+    full = jnp.all(factor.kept == mask) & (greatest_rank >= mask.sum())
     return factor, require(full, Status.SINGULAR_COVARIANCE)
 
 

@@ -15,23 +15,47 @@ from jaxgmm.kernels.numerics.linalg import Cholesky, cholesky, diagonal, elimina
 
 
 class Gram(NamedTuple):
-    """Sums of cross-products of [z, x, y], with the controls partialled out."""
+    """Sums of cross-products of the instruments z and w = [x, y], net of the controls.
 
-    zz: Array  # (q, q)
-    zw: Array  # (q, p + 1)
-    ww: Array  # (p + 1, p + 1)
-    n: Array  # rows, as a float
-    k: Array  # controls that were partialled out, as a float
+    Under homoskedasticity they hold all that the data say about any subset of the instruments.
+    `cross_products` builds them from rows, and `project` takes them further.
+
+    Attributes:
+        zz: (q, q), z' z.
+        zw: (q, p + 1), z' w.
+        ww: (p + 1, p + 1), w' w.
+        n: the number of rows, as a float.
+        k: the number of controls that were partialled out, as a float.
+        status: a code of `Status`; see `prepare`. The arrays are not set to NaN on failure.
+    """
+
+    zz: Array
+    zw: Array
+    ww: Array
+    n: Array
+    k: Array
     status: Array
 
 
 class Projection(NamedTuple):
-    """The regression of w = [x, y] on one set of instruments."""
+    """The regression of w = [x, y] on one set of instruments, both net of the controls.
 
-    explained: Array  # (p + 1, p + 1) w' P_z w
-    total: Array  # (p + 1, p + 1) w' w
+    The homoskedastic estimators and tests start from it. It comes from `project`, or is the
+    `projection` of a `Sample`.
+
+    Attributes:
+        explained: (p + 1, p + 1), w' P_z w, where P_z projects on the set.
+        total: (p + 1, p + 1), w' w.
+        n: the number of rows, as a float.
+        q: the number of linearly independent instruments in the set, as a float.
+        k: the number of controls that were partialled out, as a float.
+        status: a code of `Status`; see `project`. The arrays are not set to NaN on failure.
+    """
+
+    explained: Array
+    total: Array
     n: Array
-    q: Array  # linearly independent instruments in the set, as a float
+    q: Array
     k: Array
     status: Array
 
@@ -72,9 +96,28 @@ def projection_of(gram: Gram, explained: Array, q: Array) -> Projection:
 
 
 def project(gram: Gram, mask: Array | None = None) -> Projection:
-    """Project w on the instruments in `mask`, (q,) bool, or on all of them.
+    """Project w = [x, y] on a set of instruments: w' P_z w = w' z inv(z' z) z' w.
 
-    An instrument that depends linearly on earlier ones adds nothing, and `q` does not count it.
+    An instrument that depends linearly on earlier ones in the set adds nothing, and the result's
+    `q` does not count it. No rows are read, so the cost does not depend on n.
+
+    Args:
+        gram: the cross-products, from `cross_products` or from a design's `gram`.
+        mask: (q,) bool, the instruments to use, or None for all.
+
+    Returns:
+        A `Projection`. Its status is that of `gram` if that failed, and otherwise `TOO_FEW_ROWS`
+        unless n > q + k.
+
+    Example:
+        >>> import jax, jaxgmm as jg
+        >>> from jaxgmm import kernels as k
+        >>> design = jg.designs.LinearIV(500, [0.8, 0.4, 0.0], beta=1.0, rho=0.5)
+        >>> with jax.enable_x64():
+        ...     gram = design.gram(jax.random.key(0))
+        ...     two = k.project(gram, jax.numpy.array([True, True, False]))
+        ...     print(f"q = {two.q:.0f}, R2 of x = {two.explained[0, 0] / two.total[0, 0]:.2f}")
+        q = 2, R2 of x = 0.48
     """
     corner, pivots = eliminate(bordered(gram), pivot_floors(gram, mask))
     return projection_of(gram, -corner, jnp.sum(pivots > 0, dtype=corner.dtype))

@@ -28,21 +28,39 @@ from jaxgmm.kernels.numerics.products import FEW_COLUMNS, column_products, mm, r
 
 
 class Data(NamedTuple):
-    """One data set. An intercept is a column of ones among the controls, best placed first."""
+    """One data set for the model y = x beta + controls gamma + u, with instruments z.
 
-    y: Array  # (n,)
-    x: Array  # (n, p) endogenous regressors
-    z: Array  # (n, q) excluded instruments
-    controls: Array | None = None  # (n, k)
-    weights: Array | None = None  # (n,) rows are scaled by their roots; zero drops a row
+    No intercept is added. It is a column of ones among the controls, best placed first.
+
+    Attributes:
+        y: (n,), the outcome.
+        x: (n, p), the endogenous regressors.
+        z: (n, q), the excluded instruments.
+        controls: (n, k), the exogenous regressors, or None if there are none.
+        weights: (n,), not negative, or None. Each row is multiplied by the square root of its
+            weight. A row of weight zero is dropped, whatever it holds, and does not count in n.
+    """
+
+    y: Array
+    x: Array
+    z: Array
+    controls: Array | None = None
+    weights: Array | None = None
 
 
 class Span(NamedTuple):
-    """The space that some columns span, and the part of w = [x, y] that lies in it."""
+    """The space that m columns span, and the part of w = [x, y] that lies in it.
 
-    basis: Array  # (n, m) orthonormal, with a zero column for each column left out
-    factor: Cholesky  # columns = basis @ factor.root, basis = columns @ factor.whitener.T
-    coordinates: Array  # (m, p + 1) basis' w
+    Attributes:
+        basis: (n, m), orthonormal, but with a zero column for each column that was left out.
+        factor: the `Cholesky` factor of the columns' cross-products. The kept columns are those of
+            basis @ factor.root, and basis = columns @ factor.whitener.T.
+        coordinates: (m, p + 1), basis' w.
+    """
+
+    basis: Array
+    factor: Cholesky
+    coordinates: Array
 
 
 @jax.tree_util.register_dataclass
@@ -50,29 +68,64 @@ class Span(NamedTuple):
 class Sample:
     """A weighted data set with its controls partialled out. Build it with `prepare`.
 
-    Under `jit`, fields that nothing reads cost nothing.
+    Kernels that need the rows, as for a robust covariance, start from it. Under `jit`, fields that
+    nothing reads cost nothing.
+
+    Attributes:
+        gram: the cross-products of w and all the instruments.
+        projection: of w on the instruments in use, which are all of them until `restrict`. Its
+            status is the sample's.
+        z: (n, q), the instruments, net of the controls.
+        w: (n, p + 1), [x, y], net of the controls.
+        instruments: the `Span` of the columns of z that are in use.
+        controls: the `Span` of the controls, with the coordinates of w before partialling.
+        z_on_controls: (k, q), the coordinates of the given instruments in the controls' basis.
+        present: (n,) bool, the rows whose weight is not zero, or None if there are no weights.
+        conditioning: the least share of a column's sum of squares that earlier columns leave
+            unexplained, in the orders [controls, z] and [controls, x, y]. It is 1 if `careful`.
+        careful: whether `prepare` factorised the rows, not their cross-products. It is static.
     """
 
     gram: Gram
-    projection: Projection  # on the instruments in use
-    z: Array  # (n, q) partialled
-    w: Array  # (n, p + 1) partialled [x, y]
-    instruments: Span  # of the partialled instruments in use
+    projection: Projection
+    z: Array
+    w: Array
+    instruments: Span
     controls: Span
-    z_on_controls: Array  # (k, q) coordinates of the given z in the controls' basis
-    present: Array | None  # (n,) bool: rows with positive weight; None for all
-    conditioning: Array  # least share of a column's square that earlier columns leave; 1 if careful
+    z_on_controls: Array
+    present: Array | None
+    conditioning: Array
     careful: bool = field(metadata={"static": True})
 
 
 def prepare(data: Data, careful: bool = False, absorbed: int = 0) -> Sample:
     """Weight the rows, partial out the controls and project on the instruments.
 
-    The default works from cross-products, in one pass, and loses about as many digits as
-    `conditioning` has leading zeros; collinear columns give the status `ILL_CONDITIONED`.
-    `careful=True` factorises the rows instead. It is several times slower, loses half as many
-    digits, and drops each control or instrument that depends linearly on earlier ones.
-    `absorbed` counts further controls, such as fixed effects, that the data are already net of.
+    With the weighted controls C, each weighted column a of z, x and y becomes a - C inv(C' C) C' a.
+    By the theorem of Frisch, Waugh and Lovell, that leaves the estimates of beta as they were.
+
+    Args:
+        data: the rows.
+        careful: False works from cross-products, in one pass, and loses about as many digits as
+            the result's `conditioning` has leading zeros. True factorises the rows instead. That is
+            several times slower, loses half as many digits, and drops each control or instrument
+            that depends linearly on earlier ones. It is static.
+        absorbed: the number of further controls, such as fixed effects, that the data are already
+            net of. It is added to k, and is static.
+
+    Returns:
+        A `Sample`. Its `projection.status` can be `NEGATIVE_WEIGHT`, `NON_FINITE`, or
+        `TOO_FEW_ROWS` unless n > q + k. Collinear columns or a perfect fit give `ILL_CONDITIONED`;
+        with `careful`, only an x that is collinear given the controls fails, as `RANK_DEFICIENT`.
+
+    Example:
+        >>> import jax, jaxgmm as jg
+        >>> from jaxgmm import kernels as k
+        >>> design = jg.designs.LinearIV(500, [0.8, 0.4, 0.0], beta=1.0, rho=0.5)
+        >>> with jax.enable_x64():
+        ...     sample = k.prepare(design.rows(jax.random.key(0)))
+        ...     print(sample.w.shape, f"{k.tsls(sample.projection).params[0]:.2f}")
+        (500, 2) 0.96
     """
     rows = data.y.shape[0]
     dtype = jnp.result_type(float, *jax.tree.leaves(data))
@@ -81,28 +134,48 @@ def prepare(data: Data, careful: bool = False, absorbed: int = 0) -> Sample:
     w = jnp.concatenate([data.x.reshape(rows, -1).T, data.y[None]]).astype(dtype).T
     c = jnp.zeros((rows, 0)) if data.controls is None else jnp.column_stack([data.controls])
     c = c.astype(dtype)
-    n, present, status = jnp.asarray(rows, dtype), None, jnp.int32(Status.OK)
+    n = jnp.asarray(rows, dtype)
+    present = None
+    status = jnp.int32(Status.OK)
     if data.weights is not None:
         present = data.weights != 0
         root = jnp.sqrt(jnp.where(present, data.weights, 1)).astype(dtype)
         c, z, w = (jnp.where(present[:, None], a * root[:, None], 0) for a in (c, z, w))
         n = present.sum(dtype=dtype)
         status = require(~(data.weights < 0).any(), Status.NEGATIVE_WEIGHT)
-    sample = (_from_rows if careful else _from_products)(c, z, w, n, present, status)
+    build = _from_rows if careful else _from_products
+    sample = build(c, z, w, n, present, status)
     if not absorbed:
         return sample
-    gram, on = sample.gram._replace(k=sample.gram.k + absorbed), sample.projection
-    on = projection_of(gram, on.explained, on.q)
-    return replace(sample, gram=gram._replace(status=on.status), projection=on)
+    gram = sample.gram._replace(k=sample.gram.k + absorbed)
+    projection = projection_of(gram, sample.projection.explained, sample.projection.q)
+    return replace(sample, gram=gram._replace(status=projection.status), projection=projection)
 
 
 def cross_products(data: Data, careful: bool = False) -> Gram:
-    """The `Gram` of a data set; see `prepare`."""
+    """Reduce a data set to z' z, z' w and w' w, weighted and net of the controls.
+
+    Args:
+        data: the rows.
+        careful: whether to factorise the rows, which is slower and more accurate; see `prepare`.
+
+    Returns:
+        The `Gram` of `prepare(data, careful)`, with one of the statuses that `prepare` lists.
+    """
     return prepare(data, careful).gram
 
 
 def restrict(sample: Sample, mask: Array) -> Sample:
-    """The sample with only the instruments in `mask`, (q,) bool, in use. `gram` keeps them all."""
+    """Put only a subset of a sample's instruments to use, as after a selection.
+
+    Args:
+        sample: from `prepare`.
+        mask: (q,) bool, the instruments to use. It replaces any earlier restriction.
+
+    Returns:
+        A `Sample` of the same shapes, whose `projection` and `instruments` are those of the subset.
+        Its `gram` and `z` keep every instrument. The projection's status is as in `project`.
+    """
     if not sample.careful:
         span = _span_from_products(sample.z, sample.gram, mask)
         return replace(sample, instruments=span, projection=project(sample.gram, mask))
@@ -127,21 +200,28 @@ def _from_products(
     k = c.shape[1]
     # A batched product is fastest with its left factor stored by rows, so that one is stacked.
     narrow = jnp.concatenate([c.T, w.T])
-    if (m := len(narrow)) + z.shape[1] <= FEW_COLUMNS:
+    m = len(narrow)
+    # In these names, n stands for the narrow columns: the controls and w.
+    if m + z.shape[1] <= FEW_COLUMNS:
         whole = column_products(*narrow, *z.T)
-        zz, nz, nn = whole[m:, m:], whole[:m, m:], whole[:m, :m]
+        zz = whole[m:, m:]
+        nz = whole[:m, m:]
+        nn = whole[:m, :m]
     else:
-        wide, nn = jnp.concatenate([narrow, z.T]) @ z, row_products(narrow)
-        nz, zz = wide[:m], wide[m:]
+        wide = jnp.concatenate([narrow, z.T]) @ z
+        nn = row_products(narrow)
+        nz = wide[:m]
+        zz = wide[m:]
     factor = cholesky(nn[:k, :k])
-    cz, cw = mm(factor.whitener, nz[:k]), mm(factor.whitener, nn[:k, k:])
+    cz = mm(factor.whitener, nz[:k])
+    cw = mm(factor.whitener, nn[:k, k:])
     gram = Gram(
-        zz - mm(cz.T, cz),
-        nz[k:].T - mm(cz.T, cw),
-        nn[k:, k:] - mm(cw.T, cw),
-        n,
-        jnp.asarray(k, n.dtype),
-        status,
+        zz=zz - mm(cz.T, cz),
+        zw=nz[k:].T - mm(cz.T, cw),
+        ww=nn[k:, k:] - mm(cw.T, cw),
+        n=n,
+        k=jnp.asarray(k, n.dtype),
+        status=status,
     )
     corner, z_pivots = eliminate(bordered(gram), pivot_floors(gram))
     pivots = jnp.concatenate([factor.pivots, cholesky(gram.ww).pivots, z_pivots])
@@ -156,10 +236,13 @@ def _from_products(
         )
     )
     controls = Span(mm(c, factor.whitener.T), factor, cw)
-    z, w = z - mm(controls.basis, cz), w - mm(controls.basis, cw)
+    z = z - mm(controls.basis, cz)
+    w = w - mm(controls.basis, cw)
     projection = projection_of(gram, -corner, jnp.asarray(z.shape[1], n.dtype))
     instruments = _span_from_products(z, gram, None)
-    return Sample(gram, projection, z, w, instruments, controls, cz, present, conditioning, False)
+    return Sample(
+        gram, projection, z, w, instruments, controls, cz, present, conditioning, careful=False
+    )
 
 
 def _from_rows(
@@ -194,6 +277,7 @@ def _from_rows(
     )
     gram = Gram(root.T @ root, root.T @ instruments.coordinates, ww, n, rank, status)
     projection = _project_on(instruments, gram)
-    z, cz = instruments.basis @ root, factor.root[:k, k:]
+    z = instruments.basis @ root
+    cz = factor.root[:k, k:]
     one = jnp.ones_like(n)
-    return Sample(gram, projection, z, w, instruments, controls, cz, present, one, True)
+    return Sample(gram, projection, z, w, instruments, controls, cz, present, one, careful=True)

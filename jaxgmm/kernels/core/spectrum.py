@@ -53,7 +53,8 @@ def ends_below(whole: Spectrum, ratio: Array, target: int) -> tuple[Array, Array
     discriminant = -jnp.sum(jnp.outer(weights, weights) * minors**2) / 2
     a = jnp.where(a == 0, jnp.finfo(a.dtype).eps * jnp.sum(y * y), a)
     far = -(b + jnp.copysign(jnp.sqrt(discriminant), b))
-    one, other = far / a, jnp.where(far == 0, 0, c / far)
+    one = far / a
+    other = jnp.where(far == 0, 0, c / far)
     ends = jnp.stack([jnp.minimum(one, other), jnp.maximum(one, other)])
     proper = (gaps[0] <= 0) & (gaps[1] > 0)
     unbounded = jnp.where(proper, a > 0, gaps[1] <= 0)

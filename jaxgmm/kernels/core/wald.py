@@ -15,15 +15,27 @@ from jaxgmm.kernels.numerics.products import mm
 
 
 class Estimate(NamedTuple):
-    """Coefficients and their estimated covariance."""
+    """Coefficients and their estimated covariance.
 
-    params: Array  # (p,)
-    cov: Array  # (p, p)
+    Attributes:
+        params: (p,), the coefficients.
+        cov: (p, p), their covariance, whose diagonal holds the squared standard errors.
+        status: a code of `Status`. Unless it is `OK`, `params` and `cov` are NaN.
+    """
+
+    params: Array
+    cov: Array
     status: Array
 
 
 class Statistic(NamedTuple):
-    """A test statistic that is chi-squared under its null hypothesis."""
+    """A test statistic that is asymptotically chi-squared under its null hypothesis.
+
+    Attributes:
+        statistic: its value, a scalar.
+        df: its degrees of freedom, as a float.
+        status: a code of `Status`. Unless it is `OK`, `statistic` is NaN.
+    """
 
     statistic: Array
     df: Array
@@ -31,9 +43,16 @@ class Statistic(NamedTuple):
 
 
 class Intervals(NamedTuple):
-    """A confidence set for one coefficient."""
+    """A confidence set for one coefficient: a union of disjoint closed intervals.
 
-    intervals: Array  # (pieces, 2) ascending; infinite ends for rays, NaN rows as padding
+    Attributes:
+        intervals: (pieces, 2), the lower and upper end of each piece, in ascending order. A ray has
+            an infinite end. Rows of NaN pad the array to a fixed shape, so an empty set is all NaN.
+        status: a code of `Status`. Unless it is `OK`, `intervals` is all NaN too, so only the
+            status tells a failure from an empty set.
+    """
+
+    intervals: Array
     status: Array
 
     @property
@@ -48,13 +67,25 @@ class Intervals(NamedTuple):
         return blank(self.status, inside.astype(self.intervals.dtype))
 
 
-def delta_method(estimate: Estimate, function: Callable[[Array], Array]) -> Estimate:
-    """A differentiable function of the coefficients, with the covariance J V J'."""
+def delta_method(estimate: Estimate, function: Callable[[Array], ArrayLike]) -> Estimate:
+    """Estimate a function g of the coefficients b, with the delta method's covariance J V J'.
+
+    V is the covariance of b, and J is the Jacobian of g at b, by automatic differentiation.
+
+    Args:
+        estimate: b and V.
+        function: g, a differentiable JAX function from (p,) coefficients to a scalar or an array.
+
+    Returns:
+        An `Estimate` of the m elements of g(b), flattened to (m,). Its status is that of `estimate`
+        if that failed, and otherwise `NON_FINITE` if g(b) or its covariance is not finite.
+    """
 
     def flat(params: Array) -> Array:
         return jnp.ravel(jnp.asarray(function(params)))
 
-    value, slope = flat(estimate.params), jax.jacfwd(flat)(estimate.params)
+    value = flat(estimate.params)
+    slope = jax.jacfwd(flat)(estimate.params)
     cov = mm(slope, estimate.cov, slope.T)
     finite = require(jnp.isfinite(value).all() & jnp.isfinite(cov).all(), Status.NON_FINITE)
     status = first_failure(estimate.status, finite)
@@ -62,7 +93,18 @@ def delta_method(estimate: Estimate, function: Callable[[Array], Array]) -> Esti
 
 
 def wald_test(estimate: Estimate, value: ArrayLike) -> Statistic:
-    """(b - value)' inv(V) (b - value), with one degree of freedom for each coefficient."""
+    """Test that the coefficients equal `value`, by Wald's (b - value)' inv(V) (b - value).
+
+    To test only some coefficients, or a function of them, apply `delta_method` first.
+
+    Args:
+        estimate: the coefficients b and their covariance V.
+        value: (p,), the coefficients under the null hypothesis, or one scalar for all of them.
+
+    Returns:
+        A `Statistic` with p degrees of freedom. Its status is that of `estimate` if that failed,
+        `NON_FINITE` if b - value is not finite, or `SINGULAR_COVARIANCE` if V is singular.
+    """
     factor = cholesky(estimate.cov)
     gap = estimate.params - value
     status = first_failure(
@@ -77,7 +119,19 @@ def wald_test(estimate: Estimate, value: ArrayLike) -> Statistic:
 def wald_interval(
     estimate: Estimate, level: ArrayLike = 0.95, target: int = 0, critical: ArrayLike | None = None
 ) -> Intervals:
-    """b +- critical * se for coefficient `target`; `critical` defaults to the normal quantile."""
+    """The Wald confidence interval for one coefficient: b +- critical * its standard error.
+
+    Args:
+        estimate: the coefficients and their covariance.
+        level: the coverage, between 0 and 1. It is ignored if `critical` is given.
+        target: the position of the coefficient in `estimate.params`.
+        critical: a scalar critical value, such as a quantile of t. The default is the normal
+            quantile at (1 + level) / 2.
+
+    Returns:
+        `Intervals` with one piece. Its status is that of `estimate` if that failed, and otherwise
+        `NON_FINITE` if the width is not finite.
+    """
     centre = estimate.params[target]
     if critical is None:
         critical = ndtri((1 + jnp.asarray(level, centre.dtype)) / 2)

@@ -20,16 +20,29 @@ from jaxgmm.kernels.numerics.products import mm
 
 _STARTS = 24  # for each free dimension
 _MAX_STEPS = 60
+_ROUNDING = 100  # a step that raises S by at most this many machine epsilons of it is taken
+_SHRINK = 4  # a step that is not taken is divided by this
 
 
 class Bilinear(NamedTuple):
-    """The sums of q moments for each of r columns, scaled to variances near 1 / n."""
+    """The sums of q moments for each of r columns, scaled to variances near 1 / n.
 
-    sums: Array  # (q, r)
-    variance: Array  # (r, r, q, q) the covariance of each column of `sums` with each
-    kept: Array  # (q,) the moments in use
+    A direction a, (r,), combines the columns. Its moments sum to sums @ a, and the variance of
+    that is the sum over i and j of a[i] a[j] variance[i, j].
+
+    Attributes:
+        sums: (q, r), each moment summed over the rows. In a linear model this is z' w.
+        variance: (r, r, q, q), where [i, j] is the covariance of column i of `sums` with column j.
+        kept: (q,) bool, the moments in use.
+        n: the number of rows, as a float.
+        units: the number of clusters that hold a row, or n without clusters, as a float.
+    """
+
+    sums: Array
+    variance: Array
+    kept: Array
     n: Array
-    units: Array  # from `independent_units`
+    units: Array
 
     def within(self, basis: Array) -> "Bilinear":
         """The moments of the combinations in the columns of `basis`."""
@@ -61,7 +74,8 @@ def whiten(model: Bilinear, direction: Array) -> Whitened:
 
 def _newton_step(model: Bilinear, direction: Array) -> tuple[Array, Array, Array]:
     """S, a step downhill that treats negative curvature as positive, and the gain it promises."""
-    at, sideways = whiten(model, direction), complement(direction)
+    at = whiten(model, direction)
+    sideways = complement(direction)
     weights = mm(at.whitener.T, at.moments)
     forward = jnp.sum(at.links * weights, axis=2).T
     backward = jnp.sum(at.links * weights[:, None], axis=1).T
@@ -75,25 +89,42 @@ def _newton_step(model: Bilinear, direction: Array) -> tuple[Array, Array, Array
     return value, mm(sideways, axes, step), -jnp.sum(slopes * step)
 
 
+class _Descent(NamedTuple):
+    """The state of `descend`."""
+
+    direction: Array  # the best so far
+    value: Array  # S there
+    step: Array  # the next one to try
+    gain: Array  # the fall in S that it promises
+    steps: Array
+
+
 def descend(model: Bilinear, start: Array) -> tuple[Array, Array, Array]:
     """The local minimum's direction and value, and whether the descent reached it."""
     eps = jnp.finfo(start.dtype).eps
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        direction, value, step, gain, count = state
-        trial = (direction + step) / jnp.linalg.norm(direction + step)
-        new = (trial, *_newton_step(model, trial))
-        old = (direction, value, step / 4, gain / 4)
-        better = new[1] <= value * (1 + 100 * eps)
-        return (*(jnp.where(better, a, b) for a, b in zip(new, old, strict=True)), count + 1)
+    def advance(state: _Descent) -> _Descent:
+        trial = (state.direction + state.step) / jnp.linalg.norm(state.direction + state.step)
+        value, step, gain = _newton_step(model, trial)
+        better = value <= state.value * (1 + _ROUNDING * eps)
+        return _Descent(
+            direction=jnp.where(better, trial, state.direction),
+            value=jnp.where(better, value, state.value),
+            step=jnp.where(better, step, state.step / _SHRINK),
+            gain=jnp.where(better, gain, state.gain / _SHRINK),
+            steps=state.steps + 1,
+        )
 
-    def moving(state: tuple[Array, ...]) -> Array:
-        return (state[-1] == 0) | (state[3] > eps * (1 + state[1]))
+    def moving(state: _Descent) -> Array:
+        return (state.steps == 0) | (state.gain > eps * (1 + state.value))
+
+    def unfinished(state: _Descent) -> Array:
+        return moving(state) & (state.steps < _MAX_STEPS)
 
     far = jnp.full_like(start[0], jnp.inf)
-    state: tuple[Array, ...] = (start, far, jnp.zeros_like(start), far, jnp.int32(0))
-    state = jax.lax.while_loop(lambda s: moving(s) & (s[-1] < _MAX_STEPS), advance, state)
-    return state[0], state[1], ~moving(state)
+    first = _Descent(start, value=far, step=jnp.zeros_like(start), gain=far, steps=jnp.int32(0))
+    last = jax.lax.while_loop(unfinished, advance, first)
+    return last.direction, last.value, ~moving(last)
 
 
 def half_sphere(dimension: int) -> np.ndarray:
@@ -116,7 +147,8 @@ def minimise(model: Bilinear, basis: Array) -> tuple[Array, Array]:
         return basis[:, 0] / jnp.linalg.norm(basis), jnp.asarray(True)
     sums = mm(model.sums, basis)
     basis = mm(basis, spectrum(mm(sums.T, sums), mm(basis.T, basis)).vectors)
-    inner, starts = model.within(basis), jnp.asarray(half_sphere(basis.shape[1]), basis.dtype)
+    inner = model.within(basis)
+    starts = jnp.asarray(half_sphere(basis.shape[1]), basis.dtype)
     values = jax.vmap(lambda a: jnp.sum(whiten(inner, a).moments ** 2))(starts[1:])
     chosen = jnp.stack([starts[0], starts[1 + jnp.argmin(values)]])
     directions, values, converged = jax.vmap(lambda a: descend(inner, a))(chosen)
@@ -141,7 +173,8 @@ def _square_along(columns: Array, vector: Array) -> Array:
 
 def decompose(model: Bilinear, direction: Array) -> Parts:
     """The Jacobian less its regression on the moments is independent of them."""
-    at, sideways = whiten(model, direction), complement(direction)
+    at = whiten(model, direction)
+    sideways = complement(direction)
     side = model.within(sideways)
     links = jnp.einsum("ia,ikl->akl", sideways, at.links) @ at.whitener.T
     jacobian = side.sums - jnp.sum(links * at.moments, axis=2).T

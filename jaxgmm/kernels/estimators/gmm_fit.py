@@ -1,6 +1,7 @@
 """Nonlinear GMM and generalised empirical likelihood: estimates, their covariance, and J."""
 
-from typing import Any, Literal, NamedTuple, get_args
+from collections.abc import Callable
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -18,28 +19,52 @@ from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Estimate, Statistic
 from jaxgmm.kernels.estimators import objectives, solver
 from jaxgmm.kernels.estimators.objectives import ROBUST, Moments, Objective
-from jaxgmm.kernels.estimators.solver import Box, Solved, unbounded
+from jaxgmm.kernels.estimators.solver import Box, Optimizer, Solved, unbounded
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
 from jaxgmm.kernels.numerics.products import mm, quadratic, row_products, row_sums
 
 GmmEstimator = Literal["one-step", "two-step", "iterated", "cue", "el", "et"]
-_MAX_ROUNDS = 200
+_MAX_ROUNDS = 200  # of iterated GMM
+_STILL_POWER = 1.7  # it stops once a round's squared move is below `tolerance` to this power
 
 
 class GmmFit(NamedTuple):
-    """The result of `gmm_fit`. The fields from `last` on are kept whatever the status."""
+    """The result of `gmm_fit`, for p parameters and q moments.
 
-    params: Array  # (p,)
-    cov: Array  # (p, p)
-    j: Statistic  # the minimised objective, or for "one-step" that of the linearised second step
-    influence: Array  # (p, q): to first order, the estimate's error is influence @ the mean moments
-    information: Array  # (p, p) G' W G, with the weight W of the last step
-    last: Array  # (p,) the last iterate
+    g is the mean of the moments, G its (q, p) Jacobian and S their covariance, all at the estimate.
+    W is the weight of the last step, which is inv(S) for "cue", "el" and "et". The fields from
+    `last` on keep their values whatever the status, to help in finding the cause of a failure.
+
+    Attributes:
+        params: (p,), the estimate.
+        cov: (p, p), its covariance, the sandwich influence S influence' / n.
+        j: the test of the overidentifying restrictions, which is the minimised objective. For
+            "one-step" it is the minimum over d of n (g + G d)' inv(S) (g + G d). It has a status of
+            its own, which is `NOT_APPLICABLE` if there are as many parameters as moments in use.
+        influence: (p, q), -inv(G' W G) G' W. To first order, the estimate's error is this matrix
+            times the mean moments at the true parameters.
+        information: (p, p), G' W G.
+        last: (p,), the last iterate.
+        objective: the objective there.
+        gradient_norm: the length of the objective's gradient in the parameters that no bound holds.
+        steps: the solver's steps, summed over all minimisations but that for the start of "cue",
+            "el" and "et".
+        margin: a statistic for the rank of G, less J. A small value warns of other minima.
+        bandwidth: the HAC bandwidth, or NaN under any other covariance.
+        status: a code of `Status`; see `gmm_fit`.
+    """
+
+    params: Array
+    cov: Array
+    j: Statistic
+    influence: Array
+    information: Array
+    last: Array
     objective: Array
     gradient_norm: Array
     steps: Array
-    margin: Array  # how far J is below a rank statistic for G; small values warn of other minima
-    bandwidth: Array  # NaN unless HAC
+    margin: Array
+    bandwidth: Array
     status: Array
 
     @property
@@ -91,27 +116,67 @@ def gmm_fit(
     bounds: Box | None = None,
     max_steps: int = 100,
     several_starts: bool | Array = False,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     resume: Array | None = None,
 ) -> GmmFit:
-    """Estimate theta from E[moments(theta)] = 0. It is differentiable in the data.
+    """Estimate theta from E[moments(theta)] = 0, by GMM or generalised empirical likelihood.
+
+    With f_i the rows of the moments, g their mean and S their `moment_covariance`, GMM minimises
+    n g' W g (Hansen 1982). The estimators are:
+
+        "one-step":  W is `weight`.
+        "two-step":  W is inv(S) at the one-step estimate.
+        "iterated":  W is inv(S) at the previous estimate, until the estimate stops moving.
+        "cue":       W is inv(S) at theta itself (Stock, Wright and Yogo 2002, eq. 11).
+        "el", "et":  minimise 2 max over l of sum rho(l' f_i), with rho(v) = ln(1 + v) or
+                     1 - exp(-v) (Smith 1997). The f_i are then clusters' sums under "cluster",
+                     and moving averages under "hac".
+
+    The last three start from a one-step estimate that divides each moment by its size at `start`.
+    The result is differentiable in the data that `moments` closes over.
 
     Args:
-        moments: from (p,) parameters to (n, q) rows.
-        mask: (q,) bool, the moments to use.
-        weight: (q, q), of the first step of "one-step", "two-step" and "iterated"; the identity
-            by default. A subset inverts its block of the inverse.
-        first_variance: that inverse, if there is no `weight`. It may be singular outside `mask`.
-        bounds: lower and upper, (p,) each.
-        max_steps: for each minimisation.
-        several_starts: whether to look for other minima; (s, p) further starts also mean yes.
-        optimizer: an optax optimiser to run before each Gauss-Newton descent.
-        resume: where the last minimisation starts, if not at the estimate before it.
+        moments: a differentiable JAX function from (p,) parameters to (n, q) rows.
+        start: (p,), the parameters at which the search starts, as floats.
+        estimator: one of the names above.
+        cov: a robust, cluster or HAC covariance; a homoskedastic one raises an `InputError`. An
+            automatic bandwidth is chosen once, at the first step's estimate.
+        mask: (q,) bool, the moments to use, or None for all.
+        weight: (q, q), positive definite, the first W of "one-step", "two-step" and "iterated". The
+            default is the identity. A subset of the moments inverts its block of inv(weight).
+        first_variance: (q, q), another way to give inv(weight), which is read only if `weight` is
+            None. It may be singular outside `mask`.
+        bounds: the lower and the upper bounds of the parameters, (p,) each, or None.
+        max_steps: the most steps of each minimisation. "iterated" also stops after this many new
+            weights, and after 200 minimisations at most.
+        several_starts: whether each minimisation also starts from points around its own start, to
+            look for lower minima. An (s, p) array of further starts also means yes.
+        optimizer: an optax optimiser to run before each Gauss-Newton descent, or None.
+        resume: (p,), a point to go on from, such as the `last` of an unfinished fit. For "cue",
+            "el" and "et" it replaces the one-step estimate as the start, and otherwise `start`.
+
+    Returns:
+        A `GmmFit`. Its status is `UNIDENTIFIED` if there are too few moments or the minimum is not
+        isolated, `NON_FINITE` if the moments or their derivatives are not finite, `NOT_CONVERGED`,
+        `DIVERGED` if the estimate drifts off, `SINGULAR_COVARIANCE`, or `NO_WEIGHTS` if no positive
+        weights on the rows make the moments zero, which "el" and "et" need.
+
+    Example:
+        >>> import jax, jaxgmm as jg
+        >>> from jaxgmm import kernels as k
+        >>> design = jg.designs.LinearIV(500, [0.8, 0.4, 0.0], beta=1.0, rho=0.5)
+        >>> with jax.enable_x64():
+        ...     d = design.rows(jax.random.key(0))
+        ...     fit = k.gmm_fit(lambda b: d.z * (d.y - d.x @ b)[:, None], jax.numpy.zeros(1))
+        ...     print(f"{fit.params[0]:.2f}, J = {fit.j.statistic:.2f}")
+        0.96, J = 0.18
     """
     check_option("estimator", estimator, get_args(GmmEstimator))
     shape = jax.eval_shape(moments, start)
-    q, box = shape.shape[1], unbounded(start) if bounds is None else bounds
-    moments, mask = objectives.masked(moments, mask), jnp.ones(q, bool) if mask is None else mask
+    q = shape.shape[1]
+    box = unbounded(start) if bounds is None else bounds
+    moments = objectives.masked(moments, mask)
+    mask = jnp.ones(q, bool) if mask is None else mask
 
     def solve(objective: Objective, at: Array) -> Solved:
         steps = jnp.int32(0)
@@ -129,16 +194,20 @@ def gmm_fit(
         objective = objectives.continuously_updated(moments, cov, mask)
         if estimator != "cue":
             objective = objectives.likelihood(moments, cov, mask, estimator)
-        found = solver.implicit(
-            lambda _: objective, solve(objective, first.theta if resume is None else resume), box
-        )
+        at = first.theta if resume is None else resume
+        found = solver.implicit(lambda _: objective, solve(objective, at), box)
         variance = moment_covariance(moments(found.theta), cov)
     else:
-        variance = jnp.eye(q, dtype=shape.dtype) if first_variance is None else first_variance
-        variance = variance if weight is None else cholesky(weight).inverse
-        rounds = {"one-step": 1, "two-step": 2, "iterated": min(max_steps + 1, _MAX_ROUNDS)}[
-            estimator
-        ]
+        if weight is not None:
+            variance = cholesky(weight).inverse
+        elif first_variance is not None:
+            variance = first_variance
+        else:
+            variance = jnp.eye(q, dtype=shape.dtype)
+        if estimator == "iterated":
+            rounds = min(max_steps + 1, _MAX_ROUNDS)
+        else:
+            rounds = 1 if estimator == "one-step" else 2
         at = start if resume is None else resume
         found, variance, cov = _reweight(
             moments, at, variance, cov, mask, box, solve, estimator, rounds
@@ -146,69 +215,81 @@ def gmm_fit(
     return _complete(moments, found, variance, cov, mask, estimator == "one-step")
 
 
+class _Round(NamedTuple):
+    """The state of `_reweight`. Each weight is the inverse of a variance."""
+
+    found: Solved  # by the latest minimisation
+    variance: Array  # that it used
+    next_variance: Array  # of the moments at its estimate
+    origin: Array  # the first round's estimate
+    still: Array  # whether iterated GMM has stopped moving
+    rounds: Array
+
+
 def _reweight(
     moments: Moments,
     start: Array,
-    variance: Array,
+    first_variance: Array,
     cov: Covariance,
     mask: Array,
     box: Box,
-    solve: Any,
-    estimator: str,
+    solve: Callable[[Objective, Array], Solved],
+    estimator: GmmEstimator,
     rounds: int,
 ) -> tuple[Solved, Array, Covariance]:
     """Minimise with a fixed weight, and again with the weight at each estimate, in one loop."""
-    first, iterated = variance, estimator == "iterated"
+    iterated = estimator == "iterated"
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        before, _, variance, origin, _, count = state
-        found = solve(objectives.weighted(moments, variance, mask), before.theta)
+    def advance(state: _Round) -> _Round:
+        before = state.found
+        found = solve(objectives.weighted(moments, state.next_variance, mask), before.theta)
         found = found._replace(steps=found.steps + before.steps)
-        origin = jnp.where(count == 0, found.theta, origin)
+        origin = jnp.where(state.rounds == 0, found.theta, state.origin)
         following = moment_covariance(moments(found.theta), fix_bandwidth(cov, moments(origin)))
-        moved = quadratic(solver.metric(moments, found.theta), found.theta - before.theta)
-        still = iterated & (count > 0) & (moved <= tolerance(start) ** 1.7)
-        return found, variance, following, origin, still, count + 1
+        still = state.still
+        if iterated:
+            moved = quadratic(solver.metric(moments, found.theta), found.theta - before.theta)
+            still = (state.rounds > 0) & (moved <= tolerance(start) ** _STILL_POWER)
+        return _Round(found, state.next_variance, following, origin, still, state.rounds + 1)
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        return (state[0].status == 0) & ~state[4] & (state[5] < rounds)
+    def unfinished(state: _Round) -> Array:
+        return (state.found.status == 0) & ~state.still & (state.rounds < rounds)
 
-    zero, count = jnp.zeros((), start.dtype), jnp.int32(0)
-    state = (
-        Solved(start, zero, zero, count, count),
-        variance,
-        variance,
-        start,
-        jnp.asarray(False),
-        count,
+    zero = jnp.zeros((), start.dtype)
+    first = _Round(
+        found=Solved(start, zero, zero, steps=jnp.int32(0), status=jnp.int32(Status.OK)),
+        variance=first_variance,
+        next_variance=first_variance,
+        origin=start,
+        still=jnp.asarray(False),
+        rounds=jnp.int32(0),
     )
-    found, variance, _, origin, still, count = jax.lax.stop_gradient(
-        jax.lax.while_loop(unfinished, advance, state)
-    )
+    last = jax.lax.stop_gradient(jax.lax.while_loop(unfinished, advance, first))
     units = independent_units(cov, jnp.asarray(len(moments(start)), start.dtype))
-    singular = jnp.where(count > 1, factor_covariance(variance, mask, cov, units)[1], 0)
-    done = require(still | (not iterated), Status.NOT_CONVERGED)
-    found = found._replace(status=first_failure(singular, found.status, done))
+    singular = jnp.where(last.rounds > 1, factor_covariance(last.variance, mask, cov, units)[1], 0)
+    status = first_failure(singular, last.found.status)
+    if iterated:
+        status = first_failure(status, require(last.still, Status.NOT_CONVERGED))
+    found = last.found._replace(status=status)
 
     # Derivatives pass through the first estimate and its weight, or through the fixed point.
     origin = solver.implicit(
-        lambda _: objectives.weighted(moments, first, mask), found._replace(theta=origin), box
+        lambda _: objectives.weighted(moments, first_variance, mask),
+        found._replace(theta=last.origin),
+        box,
     ).theta
     cov = fix_bandwidth(cov, moments(origin))
     if estimator == "one-step":
-        return found._replace(theta=origin), first, cov
+        return found._replace(theta=origin), first_variance, cov
     if iterated:
 
         def at_own_weight(theta: Array) -> Objective:
             return objectives.weighted(moments, moment_covariance(moments(theta), cov), mask)
 
-        return solver.implicit(at_own_weight, found, box), variance, cov
+        return solver.implicit(at_own_weight, found, box), last.variance, cov
     variance = moment_covariance(moments(origin), cov)
-    return (
-        solver.implicit(lambda _: objectives.weighted(moments, variance, mask), found, box),
-        variance,
-        cov,
-    )
+    found = solver.implicit(lambda _: objectives.weighted(moments, variance, mask), found, box)
+    return found, variance, cov
 
 
 def _complete(
@@ -223,10 +304,10 @@ def _complete(
     f, slopes = solver.derivatives(moments, found.theta)
     n = jnp.asarray(len(f), f.dtype)
     mean, jacobian = (total / n for total in row_sums(f, slopes.transpose(1, 2, 0)))
-    s, units = moment_covariance(f, cov), independent_units(cov, n)
-    whitener = cholesky(
-        variance, jnp.where(mask, tolerance(f) * diagonal(variance), jnp.inf)
-    ).whitener
+    s = moment_covariance(f, cov)
+    units = independent_units(cov, n)
+    floors = jnp.where(mask, tolerance(f) * diagonal(variance), jnp.inf)
+    whitener = cholesky(variance, floors).whitener
     white = mm(whitener, jacobian)
     information = mm(white.T, white)
     factor = cholesky(information)
@@ -242,27 +323,31 @@ def _complete(
     margin = 1 / jnp.sum(cholesky(products[:-1, :-1]).inverse * noise) - j
 
     df = mask.sum(dtype=f.dtype) - found.theta.size
+    # With finite moments, it is the weight or the multipliers that left the objective undefined.
     undefined = (
         (found.status == Status.NON_FINITE) & jnp.isfinite(f).all() & jnp.isfinite(slopes).all()
     )
+    cause = jnp.where(singular == 0, Status.NO_WEIGHTS, singular)
     status = first_failure(
         require(df >= 0, Status.UNIDENTIFIED),
-        jnp.where(
-            undefined, jnp.where(singular == 0, Status.NO_WEIGHTS, singular), found.status
-        ).astype(jnp.int32),
+        jnp.where(undefined, cause, found.status).astype(jnp.int32),
         require(factor.kept.all(), Status.UNIDENTIFIED),
         require(units > 1, Status.SINGULAR_COVARIANCE),
     )
-    j_status = first_failure(status, require(df > 0, Status.NOT_APPLICABLE), singular * one_step)
+    j_status = first_failure(status, require(df > 0, Status.NOT_APPLICABLE))
+    if one_step:  # its estimate does not need inv(S), but its J does
+        j_status = first_failure(j_status, singular)
     return GmmFit(
-        *blank(status, (found.theta, mm(influence, s, influence.T) / n)),
-        Statistic(blank(j_status, j), df, j_status),
-        *blank(status, (influence, information)),
-        found.theta,
-        found.value,
-        found.gradient_norm,
-        found.steps,
-        margin,
-        jnp.asarray(cov.bandwidth if cov.kind == "hac" else jnp.nan, f.dtype),
-        status,
+        params=blank(status, found.theta),
+        cov=blank(status, mm(influence, s, influence.T) / n),
+        j=Statistic(blank(j_status, j), df, j_status),
+        influence=blank(status, influence),
+        information=blank(status, information),
+        last=found.theta,
+        objective=found.value,
+        gradient_norm=found.gradient_norm,
+        steps=found.steps,
+        margin=margin,
+        bandwidth=jnp.asarray(cov.bandwidth if cov.kind == "hac" else jnp.nan, f.dtype),
+        status=status,
     )

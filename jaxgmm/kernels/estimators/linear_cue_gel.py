@@ -25,14 +25,18 @@ def updated_estimate(
     The search over all directions of beta has the controls partialled out. Their coefficients then
     join a local descent, as the covariance depends on them too.
     """
-    model, controls = linear_moments(sample, cov), sample.controls
-    p, k, dtype = sample.projection.p, controls.basis.shape[1], sample.w.dtype
+    model = linear_moments(sample, cov)
+    controls = sample.controls
+    p = sample.projection.p
+    k = controls.basis.shape[1]
+    dtype = sample.w.dtype
     direction, converged = bilinear_objective.minimise(model.form, jnp.eye(p + 1, dtype=dtype))
     whitener = cholesky(sample.projection.total).whitener
     z = jnp.concatenate([sample.instruments.basis, controls.basis], axis=1)
     w = jnp.concatenate([mm(sample.w, whitener.T), controls.basis], axis=1)
     kept = jnp.concatenate([sample.instruments.factor.kept, controls.factor.kept])
-    direction, status = jnp.pad(direction, (0, k)), require(converged, Status.NOT_CONVERGED)
+    direction = jnp.pad(direction, (0, k))
+    status = require(converged, Status.NOT_CONVERGED)
 
     if kind == "cue" and k <= _MOST_CONTROLS:
         n = sample.gram.n
@@ -55,10 +59,12 @@ def updated_estimate(
         if kind != "cue":
             objective = objectives.likelihood(moments, cov, kept, kind, sample.present)
         # A dropped control has no effect, so its step is held at zero.
-        start, live = jnp.zeros(p + k, dtype), jnp.append(jnp.ones(p, bool), controls.factor.kept)
+        start = jnp.zeros(p + k, dtype)
+        live = jnp.append(jnp.ones(p, bool), controls.factor.kept)
         low, high = (jnp.where(live, end, 0) for end in unbounded(start))
         found = solver.descend(objective, start, (low, high), max_steps)
-        direction, value = direction + sideways @ found.theta, found.value
+        direction = direction + sideways @ found.theta
+        value = found.value
         undefined = Status.SINGULAR_COVARIANCE if kind == "cue" else Status.NO_WEIGHTS
         status = jnp.where(found.status == Status.NON_FINITE, jnp.int32(undefined), found.status)
     weights = mm(direction[: p + 1], whitener)

@@ -51,17 +51,35 @@ LinearEstimator = Literal[
 
 
 class LinearFit(NamedTuple):
-    """The result of `linear_fit`."""
+    """The result of `linear_fit`, for p endogenous regressors and k columns of controls.
 
-    params: Array  # (p + k,) endogenous, then controls; NaN for a dropped control
-    cov: Array  # (p + k, p + k)
-    j: Statistic  # Sargan's under homoskedasticity, otherwise Hansen's; it has its own status
-    sigma2: Array  # variance of the residuals
-    kappa: Array  # NaN outside the k-class
-    bandwidth: Array  # NaN unless HAC
-    steps: Array  # efficient GMM steps taken
+    Attributes:
+        params: (p + k,), the coefficients of x and then of the controls. A control that a careful
+            `prepare` dropped has NaN.
+        cov: (p + k, p + k), their covariance, with NaN in the row and column of such a control.
+        j: the test of the q - p overidentifying restrictions. Under homoskedasticity it is
+            Sargan's, at the residuals of a k-class estimator and otherwise of 2SLS. Under other
+            covariances it is Hansen's: the objective of an efficient estimator, or else of one
+            efficient step from 2SLS. For "el" and "et" it is always their own objective. It has a
+            status of its own, which is `NOT_APPLICABLE` for OLS and if q = p.
+        sigma2: the residuals' sum of squares over n, or over n - p - k with `small_sample`.
+        kappa: that of a k-class estimator, or NaN for any other.
+        bandwidth: the HAC bandwidth, or NaN under any other covariance.
+        steps: the number of efficient steps that "two-step" or "iterated" took, and otherwise 0.
+        n: the number of rows, as a float.
+        df_resid: the degrees of freedom of t and F, which are n - p - k, or G - 1 with G clusters.
+        status: a code of `Status`; see `linear_fit`.
+    """
+
+    params: Array
+    cov: Array
+    j: Statistic
+    sigma2: Array
+    kappa: Array
+    bandwidth: Array
+    steps: Array
     n: Array
-    df_resid: Array  # n - p - k, or clusters - 1: the degrees of freedom of t and F
+    df_resid: Array
     status: Array
 
     @property
@@ -95,30 +113,71 @@ def linear_fit(
     max_steps: int = 200,
     tol: float | None = None,
 ) -> LinearFit:
-    """Estimate y = x beta + controls gamma + u.
+    """Estimate y = x beta + controls gamma + u, with the coefficients' covariance and J.
+
+    With g the mean of the moments [z, controls] u and S their covariance, the estimators are:
+
+        "ols", "2sls", "liml", "fuller", "b2sls", "k-class":  see `k_class` and its relatives.
+        "jive":      each row's instrument is its first-stage fit from the other rows (Angrist,
+                     Imbens and Krueger 1999), after the controls are partialled out.
+        "one-step":  minimises n g' W g (Hansen 1982), where W is `weight`.
+        "two-step":  W is inv(S) at the one-step residuals.
+        "iterated":  W is inv(S) at the previous residuals, until they stop moving.
+        "cue":       W is inv(S) at the coefficients themselves.
+        "el", "et":  empirical likelihood and exponential tilting, as in `gmm_fit`.
+
+    Under homoskedasticity, "two-step" and "iterated" are 2SLS, and "cue" is LIML. Under the other
+    covariances, standard errors come from the sandwich at the final residuals; for the k-class
+    other than OLS, its middle uses P_z x.
 
     Args:
         sample: from `prepare`, or from `restrict` for a subset of the instruments.
-        estimator: under homoskedasticity, "two-step" and "iterated" are 2SLS, and "cue" is LIML.
-        cov: the covariance, for standard errors, J and efficient weights.
-        small_sample: scale the covariance by n / (n - p - k), or with G clusters by
-            G (n - 1) / ((G - 1)(n - p - k)).
-        kappa: for "k-class".
-        alpha: Fuller's constant.
-        weight: the first weight matrix of the GMM estimators; see `weighted_step`.
-        max_steps, tol: for "iterated"; see `iterate`. `tol` defaults to 1.8e-12 in float64.
+        estimator: one of the names above.
+        cov: the covariance, for standard errors, J and efficient weights. An automatic bandwidth is
+            chosen once, at the residuals of 2SLS, or for "ols" at its own.
+        small_sample: whether to scale the covariance by n / (n - p - k), or with G clusters by
+            G (n - 1) / ((G - 1)(n - p - k + cov.nested)). It is static.
+        kappa: a scalar, which "k-class" needs. With any other estimator it raises an `InputError`.
+        alpha: the constant of "fuller", a scalar.
+        weight: the first W of "one-step", "two-step" and "iterated", positive definite. It is
+            (q, q) for the instruments net of the controls, or (q + k, q + k) for the instruments
+            as given and then the controls. The default makes the first step 2SLS.
+        max_steps: the most efficient steps of "iterated", and the most steps of the descent for
+            "el", "et", and "cue" with more than 12 controls.
+        tol: "iterated" stops once the residuals move by no more than this share of their length.
+            The default is 1.8e-12 in float64.
+
+    Returns:
+        A `LinearFit`. Its status is that of the sample if that failed, `UNIDENTIFIED` if x' P_z x
+        is singular (except for OLS), or `SINGULAR_COVARIANCE` if a weight is singular or there is
+        one cluster. "jive" can also give `UNIT_LEVERAGE`, and "iterated" `NOT_CONVERGED`. "cue",
+        "el" and "et" can give `NOT_CONVERGED` or `DIVERGED`, and the last two `NO_WEIGHTS`.
+
+    Example:
+        >>> import jax, jaxgmm as jg
+        >>> from jaxgmm import kernels as k
+        >>> design = jg.designs.LinearIV(500, [0.8, 0.4, 0.0], beta=1.0, rho=0.5)
+        >>> with jax.enable_x64():
+        ...     sample = k.prepare(design.rows(jax.random.key(0)))
+        ...     fit = k.linear_fit(sample, "two-step", k.Covariance("robust"))
+        ...     print(f"{fit.params[0]:.2f} ({fit.cov[0, 0] ** 0.5:.2f}), J {fit.j.statistic:.2f}")
+        0.96 (0.06), J 0.18
     """
     check_option("estimator", estimator, get_args(LinearEstimator))
     if (kappa is None) == (estimator == "k-class"):
         raise InputError('`kappa` goes with the estimator "k-class", which needs it.')
     sample, undo = _separate_columns(sample)
-    projection, homoskedastic = sample.projection, cov.kind == "homoskedastic"
+    projection = sample.projection
+    homoskedastic = cov.kind == "homoskedastic"
     if homoskedastic and estimator in ("two-step", "iterated"):
         estimator = "2sls"
     if homoskedastic and estimator == "cue":
         estimator = "liml"
 
-    pilot = _k_class(sample, 0.0 if estimator == "ols" else 1.0, estimator == "ols")
+    if estimator == "ols":
+        pilot = _k_class(sample, 0.0, least_squares=True)
+    else:
+        pilot = _k_class(sample, 1.0)
     if not homoskedastic:
         u = linear_gmm.residuals(sample, pilot.beta)
         moving = sample.w[:, :-1] if estimator == "ols" else sample.instruments.basis
@@ -140,11 +199,13 @@ def linear_fit(
     elif estimator in ("cue", "el", "et"):
         solution, step = _updated(sample, cov, estimator, max_steps)
     else:
-        last, steps = linear_gmm.weighted_step(sample, weight), jnp.int32(0)
+        last = linear_gmm.weighted_step(sample, weight)
+        steps = jnp.int32(0)
         if estimator == "two-step":
             first = linear_gmm.residuals(sample, last.beta, last.spill)
             step = linear_gmm.efficient_step(sample, first, cov)
-            step, steps = step._replace(status=first_failure(last.status, step.status)), steps + 1
+            step = step._replace(status=first_failure(last.status, step.status))
+            steps = steps + 1
         elif estimator == "iterated":
             limit = tolerance(sample.w) if tol is None else tol
             step, steps = linear_gmm.iterate(sample, last, cov, max_steps, limit)
@@ -198,7 +259,8 @@ def _k_class(sample: Sample, kappa: ArrayLike, least_squares: bool = False) -> S
 def small_sample_scale(sample: Sample, cov: Covariance) -> tuple[Array, Array]:
     """The factor on the covariance under `small_sample`, and the degrees of freedom of t and F."""
     n = sample.gram.n
-    units, free = independent_units(cov, n, sample.present), n - sample.projection.p - sample.gram.k
+    units = independent_units(cov, n, sample.present)
+    free = n - sample.projection.p - sample.gram.k
     scale = units / (units - 1) * (n - 1) / (free + cov.nested)
     return scale, units - 1 if cov.kind == "cluster" else free
 
@@ -207,9 +269,13 @@ def complete_fit(
     sample: Sample, solution: Solution, j: Statistic, cov: Covariance, small_sample: bool
 ) -> LinearFit:
     """Add the controls' coefficients and the sandwich covariance to an estimator's solution."""
-    beta, n, controls = solution.beta, sample.gram.n, sample.controls
-    p, k = beta.size, controls.basis.shape[1]
-    coordinates, control_rows = controls.coordinates, controls.basis
+    beta = solution.beta
+    n = sample.gram.n
+    controls = sample.controls
+    p = beta.size
+    k = controls.basis.shape[1]
+    coordinates = controls.coordinates
+    control_rows = controls.basis
     sigma2 = error_variance(sample.projection, beta)
     offset = solution.offset
     if solution.spill is not None:
@@ -217,9 +283,11 @@ def complete_fit(
         control_rows -= mm(sample.instruments.basis, solution.spill.T)
         if offset is None:
             offset = mm(solution.spill, sample.instruments.coordinates, contrast(beta))
-    u, levels = linear_gmm.residuals(sample, beta), mm(controls.coordinates, contrast(beta))
+    u = linear_gmm.residuals(sample, beta)
+    levels = mm(controls.coordinates, contrast(beta))
     if offset is not None:
-        u, levels = u + mm(controls.basis, offset), levels - offset
+        u = u + mm(controls.basis, offset)
+        levels = levels - offset
         sigma2 = u @ u / n
 
     # The covariance of beta and the controls' moments, which `mix` turns into that of the params.
@@ -240,21 +308,22 @@ def complete_fit(
     units = independent_units(cov, n, sample.present)
     scale, df_resid = small_sample_scale(sample, cov)
     if small_sample:
-        covariance, sigma2 = covariance * scale, sigma2 * n / (n - p - sample.gram.k)
+        covariance = covariance * scale
+        sigma2 = sigma2 * n / (n - p - sample.gram.k)
     status = first_failure(solution.status, require(units > 1, Status.SINGULAR_COVARIANCE))
     kept = jnp.concatenate([jnp.ones(p, bool), controls.factor.kept]) & (status == 0)
     j_status = first_failure(status, j.status)
     return LinearFit(
-        jnp.where(kept, params, jnp.nan),
-        jnp.where(kept & kept[:, None], covariance, jnp.nan),
-        Statistic(blank(j_status, j.statistic), j.df, j_status),
-        blank(status, sigma2),
-        blank(status, jnp.asarray(solution.kappa, n.dtype)),
-        jnp.asarray(cov.bandwidth if cov.kind == "hac" else jnp.nan, n.dtype),
-        jnp.asarray(solution.steps, jnp.int32),
-        n,
-        df_resid,
-        status,
+        params=jnp.where(kept, params, jnp.nan),
+        cov=jnp.where(kept & kept[:, None], covariance, jnp.nan),
+        j=Statistic(blank(j_status, j.statistic), j.df, j_status),
+        sigma2=blank(status, sigma2),
+        kappa=blank(status, jnp.asarray(solution.kappa, n.dtype)),
+        bandwidth=jnp.asarray(cov.bandwidth if cov.kind == "hac" else jnp.nan, n.dtype),
+        steps=jnp.asarray(solution.steps, jnp.int32),
+        n=n,
+        df_resid=df_resid,
+        status=status,
     )
 
 

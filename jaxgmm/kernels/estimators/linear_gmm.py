@@ -97,6 +97,15 @@ def efficient_step(sample: Sample, u: Array, cov: Covariance) -> Step:
     return _step(sample, factor.whitener, mm(s[q:, :q], factor.inverse), status)
 
 
+class _Iteration(NamedTuple):
+    """The state of `iterate`."""
+
+    step: Step  # the latest
+    u: Array  # its residuals
+    done: Array
+    steps: Array
+
+
 def iterate(
     sample: Sample, start: Step, cov: Covariance, max_steps: int, tol: Array | float
 ) -> tuple[Step, Array]:
@@ -104,23 +113,21 @@ def iterate(
 
     Returns the last step and the number taken. Only forward-mode derivatives pass the loop.
     """
-    State = tuple[Step, Array, Array, Array]
 
-    def advance(state: State) -> State:
-        _, u, _, count = state
-        step = efficient_step(sample, u, cov)
-        new = residuals(sample, step.beta, step.spill)
-        return step, new, jnp.sum((new - u) ** 2) <= tol**2 * jnp.sum(new**2), count + 1
+    def advance(state: _Iteration) -> _Iteration:
+        step = efficient_step(sample, state.u, cov)
+        u = residuals(sample, step.beta, step.spill)
+        done = jnp.sum((u - state.u) ** 2) <= tol**2 * jnp.sum(u**2)
+        return _Iteration(step, u, done, state.steps + 1)
 
-    def unfinished(state: State) -> Array:
-        step, _, done, count = state
-        return ~done & (count < max_steps) & (step.status == 0)
+    def unfinished(state: _Iteration) -> Array:
+        return ~state.done & (state.steps < max_steps) & (state.step.status == 0)
 
     u = residuals(sample, start.beta, start.spill)
-    state = (start, u, jnp.asarray(False), jnp.int32(0))
-    step, _, done, count = jax.lax.while_loop(unfinished, advance, state)
-    status = first_failure(step.status, require(done, Status.NOT_CONVERGED))
-    return step._replace(status=status), count
+    first = _Iteration(start, u, done=jnp.asarray(False), steps=jnp.int32(0))
+    last = jax.lax.while_loop(unfinished, advance, first)
+    status = first_failure(last.step.status, require(last.done, Status.NOT_CONVERGED))
+    return last.step._replace(status=status), last.steps
 
 
 def hansen_j(sample: Sample, step: Step) -> Statistic:

@@ -14,22 +14,48 @@ from jaxgmm.kernels.numerics.products import mm
 
 
 class LinearMoments(NamedTuple):
-    """What robust tests need from a data set."""
+    """What the weak-instrument tests need under a robust, cluster or HAC covariance.
 
-    form: Bilinear  # of z and w, both in orthonormal bases
-    root: Array  # (p + 1, p + 1) upper triangular: from weights on [x, y] to a direction
+    Build it with `linear_moments`. Its size does not depend on n.
+
+    Attributes:
+        form: the sums of the moments z w and their covariance, as a `Bilinear`, with z and
+            w = [x, y] both in orthonormal bases.
+        root: (p + 1, p + 1), upper triangular, with root' root = w' w. The residual w a has the
+            direction root @ a in `form`.
+        projection: that of the sample, of w on the instruments in use.
+        df_denominator: the denominator's degrees of freedom for a test in F form. They are
+            n - q - k, or G - q with G clusters.
+        status: a code of `Status`; see `linear_moments`. The arrays are not set to NaN on failure.
+    """
+
+    form: Bilinear
+    root: Array
     projection: Projection
-    df_denominator: Array  # of the F form: n - q - k, or clusters - q
+    df_denominator: Array
     status: Array
 
 
 def linear_moments(sample: Sample, cov: Covariance, small_sample: bool = False) -> LinearMoments:
-    """The sums of the moments z w, and their covariance.
+    """Reduce a sample to the sums of the moments z w and their covariance, with w = [x, y].
 
-    `small_sample` scales the variance by n / (n - q - k), or G / (G - q) with G clusters, which
-    makes S / q Hotelling's F. An automatic bandwidth is chosen from z times all of w.
+    For any beta they give g = z' (y - x beta) and its variance V, without another pass over the
+    rows. So they give S = g' inv(V) g, the continuously updated objective (Stock, Wright and Yogo
+    2002, eq. 11).
+
+    Args:
+        sample: from `prepare`, or from `restrict` for a subset of the instruments.
+        cov: a robust, cluster or HAC covariance; a homoskedastic one raises an `InputError`. An
+            automatic bandwidth is chosen once, from z times all of w.
+        small_sample: whether to scale V by n / (n - q - k), or by G / (G - q) with G clusters,
+            which makes S / q Hotelling's F. It is static.
+
+    Returns:
+        `LinearMoments`. Its status is that of the sample if that failed. It is
+        `SINGULAR_COVARIANCE` if w' w is singular, or unless clusters outnumber instruments.
     """
-    on, basis = sample.projection, sample.instruments.basis
+    on = sample.projection
+    basis = sample.instruments.basis
     factor = cholesky(on.total)
     w = mm(sample.w, factor.whitener.T)
     units = independent_units(cov, on.n, sample.present)

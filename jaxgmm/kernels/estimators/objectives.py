@@ -14,7 +14,9 @@ from jax import Array
 
 from jaxgmm.kernels.core.covariance import (
     Covariance,
+    circular_lags,
     close_gaps,
+    cluster_sums,
     count_rows,
     factor_covariance,
     independent_units,
@@ -26,6 +28,8 @@ from jaxgmm.kernels.numerics.products import mm, row_sums
 Moments = Callable[[Array], Array]  # from (p,) parameters to (n, q) rows
 ROBUST = Covariance("robust")
 _MAX_STEPS = 60
+_ROUNDING = 1e3  # a step that loses at most this many machine epsilons of the value is taken
+_GAIN_POWER = 1.25  # the multipliers have converged once a step promises eps to this power
 
 
 class Dual(NamedTuple):
@@ -80,7 +84,8 @@ def continuously_updated(
 
     def dual(f: Array) -> Dual:
         n = count_rows(f, present)
-        s, units = moment_covariance(f, cov, present), independent_units(cov, n, present)
+        s = moment_covariance(f, cov, present)
+        units = independent_units(cov, n, present)
         factor, status = factor_covariance(s, mask, cov, units)
         return _quadratic_dual(f, factor.whitener / jnp.sqrt(n), status == 0)
 
@@ -93,9 +98,20 @@ def continuously_updated(
 
 
 def cu_objective(moments: Array, cov: Covariance = ROBUST, mask: Array | None = None) -> Array:
-    """The continuously updated objective of (n, q) moments, or of those in `mask`.
+    """The continuously updated GMM objective n g' inv(S) g at one parameter value.
 
-    It is NaN if their covariance is singular. Use `vmap` for many parameter values or subsets.
+    g is the mean of the moments, and S is their `moment_covariance` at the same value (Stock,
+    Wright and Yogo 2002, eq. 11). At the true value the objective is asymptotically chi-squared,
+    with one degree of freedom for each moment, however weak the identification. Use `vmap` for
+    many values or subsets.
+
+    Args:
+        moments: (n, q), the moments at that value, one row for each observation.
+        cov: a robust, cluster or HAC covariance; a homoskedastic one raises an `InputError`.
+        mask: (q,) bool, the moments to use, or None for all.
+
+    Returns:
+        A scalar. There is no status: it is NaN if S is singular or a moment in use is not finite.
     """
     mask = jnp.ones(moments.shape[1], bool) if mask is None else mask
     objective = continuously_updated(lambda f: f, cov, mask)
@@ -108,12 +124,22 @@ def _smoothed(f: Array, bandwidth: Array) -> tuple[Array, Array]:
 
     Their variance is about that of Bartlett's window with the same bandwidth (Smith 2011).
     """
-    size = 1 << (2 * len(f) - 1).bit_length()
-    lag = jnp.arange(size, dtype=f.dtype)
-    weights = jnp.clip((bandwidth + 1) / 2 - jnp.minimum(lag, size - lag), 0, 1)
+    size, lags = circular_lags(f)
+    weights = jnp.clip((bandwidth + 1) / 2 - lags, 0, 1)
     weights /= weights.sum()
     smooth = jnp.fft.irfft(jnp.fft.rfft(f.T, size) * jnp.fft.rfft(weights).real, size)
     return smooth[:, : len(f)].T, jnp.sum(weights**2)
+
+
+class _Ascent(NamedTuple):
+    """The state of Newton's method for the multipliers in `likelihood`."""
+
+    multipliers: Array  # the best so far
+    value: Array  # psi there
+    step: Array  # the next one to try
+    whitener: Array  # as in `Dual`
+    gain: Array  # the rise that a full step promises; NaN if the curvature is singular
+    steps: Array
 
 
 def likelihood(
@@ -131,7 +157,7 @@ def likelihood(
     def units(theta: Array) -> Array:
         f = masked(moments, mask)(theta)
         if cov.kind == "cluster":
-            return jax.ops.segment_sum(f, cov.clusters, cov.groups)  # type: ignore[arg-type]
+            return cluster_sums(f, cov)
         if cov.kind != "hac":
             return f
         smooth = _smoothed(close_gaps(f, present), jnp.asarray(cov.bandwidth))[0]
@@ -147,30 +173,50 @@ def likelihood(
         return 2 * scale * jnp.sum(jnp.log1p(jnp.where(v > edge, v, edge)) + beyond - beyond**2 / 2)
 
     def dual(rows: Array) -> Dual:
-        f, eps = jax.lax.stop_gradient(rows), jnp.finfo(rows.dtype).eps
+        f = jax.lax.stop_gradient(rows)
+        eps = jnp.finfo(rows.dtype).eps
+        least_gain = eps**_GAIN_POWER
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            at, value, step, whitener, gain, count = state
-            v = mm(f, at + step)
+        def advance(state: _Ascent) -> _Ascent:
+            trial = state.multipliers + state.step
+            v = mm(f, trial)
             slope, curve = jax.jvp(jax.grad(psi), (v,), (jnp.ones_like(v),))
             factor = cholesky((f.T * -curve / 2) @ f)
             white = mm(factor.whitener, slope @ f / 2)
-            promise = jnp.where(jnp.all(factor.kept == mask), jnp.sum(white**2), jnp.nan)
-            new = (at + step, psi(v), mm(white, factor.whitener), factor.whitener, promise)
-            better = new[1] >= value - 1e3 * eps * (1 + jnp.abs(value))
-            old = (at, value, step / 2, whitener, gain)
-            return (*(jnp.where(better, a, b) for a, b in zip(new, old, strict=True)), count + 1)
+            gain = jnp.where(jnp.all(factor.kept == mask), jnp.sum(white**2), jnp.nan)
+            value = psi(v)
+            step = mm(white, factor.whitener)
+            better = value >= state.value - _ROUNDING * eps * (1 + jnp.abs(state.value))
+            return _Ascent(
+                multipliers=jnp.where(better, trial, state.multipliers),
+                value=jnp.where(better, value, state.value),
+                step=jnp.where(better, step, state.step / 2),
+                whitener=jnp.where(better, factor.whitener, state.whitener),
+                gain=jnp.where(better, gain, state.gain),
+                steps=state.steps + 1,
+            )
 
-        zero, one = jnp.zeros_like(f[0]), jnp.ones((), f.dtype)
-        state: tuple[Array, ...] = (zero, -one, zero, jnp.outer(zero, zero), one, jnp.int32(0))
-        state = jax.lax.while_loop(
-            lambda s: (s[4] > eps**1.25) & (s[5] < _MAX_STEPS), advance, state
+        def unfinished(state: _Ascent) -> Array:
+            return (state.gain > least_gain) & (state.steps < _MAX_STEPS)
+
+        zero = jnp.zeros_like(f[0])
+        one = jnp.ones((), f.dtype)
+        first = _Ascent(
+            multipliers=zero,
+            value=-one,  # below psi(0) = 0, so that the first trial is taken
+            step=zero,
+            whitener=jnp.outer(zero, zero),
+            gain=one,
+            steps=jnp.int32(0),
         )
+        last = jax.lax.stop_gradient(jax.lax.while_loop(unfinished, advance, first))
+        converged = last.gain <= least_gain
         # If zero lies outside the moments' convex hull, the multipliers run off in some direction.
-        found = (state[4] <= eps**1.25) & ((mm(f, state[0]).min() < 0) | (state[1] < 1))
-        at, value, _, whitener = jax.lax.stop_gradient(state[:4])
+        found = converged & ((mm(f, last.multipliers).min() < 0) | (last.value < 1))
         # One more Newton step gives the multipliers their derivative in the rows.
-        at += mm(whitener.T, whitener, jax.grad(psi)(mm(rows, at)) @ rows / 2)
-        return Dual(jnp.where(found, jnp.maximum(value, 0), jnp.inf), at, whitener)
+        slope = jax.grad(psi)(mm(rows, last.multipliers)) @ rows / 2
+        multipliers = last.multipliers + mm(last.whitener.T, last.whitener, slope)
+        value = jnp.where(found, jnp.maximum(last.value, 0), jnp.inf)
+        return Dual(value, multipliers, last.whitener)
 
     return Objective(units, dual, psi)

@@ -5,7 +5,7 @@ own size. So the damping, the starts and the test of convergence do not depend o
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,35 @@ from jaxgmm.kernels.estimators.objectives import Moments, Objective
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, inverse, inverse_sqrt, tolerance
 from jaxgmm.kernels.numerics.products import mm, quadratic, row_products, row_sums
 
-Box = tuple[
-    Array, Array
-]  # lower and upper bounds, (p,) each; where they meet, a parameter is fixed
+if TYPE_CHECKING:
+    import optax
+
+# Lower and upper bounds, (p,) each. Where they meet, a parameter is fixed.
+Box = tuple[Array, Array]
 
 _FAR = 20.0  # a solve that has gone this far without converging is drifting
-_TOO_FAR = 1e7
-_DESCENTS = 3
-_ROUGH = 0.1
+_TOO_FAR = 1e7  # and here it is stopped
+_DESCENTS = 3  # from the best of the points around a start
+_ROUGH = 0.1  # a rough descent stops at a step of this length
+_VALUE_ROUNDING = 1e3  # a step that raises the value by at most this many epsilons of it is taken
+_THETA_ROUNDING = 100  # a step within this many epsilons of each parameter is negligible
+_DAMPING_FACTOR = 10  # the damping falls by it after a good step, and rises after a bad one
+_LEAST_DAMPING = 1e-3  # after a bad step
+_HORIZON = 0.01  # keeps a scattered point finite where its direction has no first component
+_FLAT = 100  # an optimiser stops at a gradient of this many times `tolerance`
+
+
+class Optimizer(Protocol):
+    """An optax optimiser, such as `optax.lbfgs()`.
+
+    Naming its two functions lets signatures be inspected without optax, which is slow to import.
+    """
+
+    @property
+    def init(self) -> "optax.TransformInitFn": ...
+
+    @property
+    def update(self) -> "optax.TransformUpdateFn": ...
 
 
 class Solved(NamedTuple):
@@ -45,6 +66,29 @@ class _Local(NamedTuple):
     gauss: Array  # Gauss-Newton's part of the Hessian, which is never negative
     hessian: Array
     metric: Array
+
+
+class _Descent(NamedTuple):
+    """The state of `descend`."""
+
+    theta: Array  # the best point so far
+    local: _Local  # the objective there
+    trial: Array  # the next point to try
+    damping: Array
+    first_metric: Array  # at the start; it measures how far the descent has gone
+    settled: Array  # whether an undamped step is negligible
+    steps: Array  # -1 until the start itself has been evaluated
+
+
+class _OptimizerRun(NamedTuple):
+    """The state of `run_optimizer`, whose points are in the coordinates of `metric`."""
+
+    point: Array
+    optimizer_state: "optax.OptState"
+    best_point: Array
+    best_value: Array
+    moving: Array
+    steps: Array
 
 
 def unbounded(start: Array) -> Box:
@@ -91,10 +135,13 @@ def _local(objective: Objective, theta: Array, curved: bool) -> _Local:
 
 
 def _free(theta: Array, gradient: Array, box: Box) -> Array:
-    return ((theta > box[0]) | (gradient < 0)) & ((theta < box[1]) | (gradient > 0))
+    """Which parameters no bound holds: those inside the box, or with a way downhill into it."""
+    low, high = box
+    return ((theta > low) | (gradient < 0)) & ((theta < high) | (gradient > 0))
 
 
 def _inverse(a: Array, free: Array) -> tuple[Array, Array]:
+    """The inverse of the free block of `a`, and whether that block is positive definite."""
     factor = cholesky(a, jnp.where(free, tolerance(a) * jnp.abs(diagonal(a)), jnp.inf))
     return factor.inverse, jnp.all(factor.kept == free)
 
@@ -113,66 +160,75 @@ def descend(
 
     A `rough` descent only finds a start: it stops early, and takes the rows as linear at each step.
     """
-    eps, start = float(jnp.finfo(start.dtype).eps), jnp.clip(start, *box)
-    State = tuple[Array, _Local, Array, Array, Array, Array, Array]
+    eps = float(jnp.finfo(start.dtype).eps)
+    start = jnp.clip(start, *box)
+    negligible = _ROUGH**2 if rough else eps  # as a squared length
 
-    def advance(state: State) -> State:
-        theta, at, trial, damping, first, _, count = state
-        new = _local(objective, trial, not rough)
-        better = (new.value <= at.value * (1 + 1e3 * eps) + eps**2) & (new.value < jnp.inf)
-        theta, at = jax.tree.map(lambda a, b: jnp.where(better, a, b), (trial, new), (theta, at))
-        damping = jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-3))
-        free = _free(theta, at.gradient, box)
-        full, damped = jax.vmap(lambda d: _step(at, free, d))(jnp.stack([0 * damping, damping]))
-        settled = (quadratic(at.metric, full) <= (_ROUGH**2 if rough else eps)) | (
-            jnp.abs(full) <= 100 * eps * jnp.abs(theta)
-        ).all()
-        trial = jnp.clip(theta + jnp.where(settled, full, damped), *box)
-        return (
-            theta,
-            at,
-            trial,
-            damping,
-            jnp.where(count < 0, new.metric, first),
-            settled,
-            count + 1,
+    def advance(state: _Descent) -> _Descent:
+        new = _local(objective, state.trial, curved=not rough)
+        ceiling = state.local.value * (1 + _VALUE_ROUNDING * eps) + eps**2
+        better = (new.value <= ceiling) & (new.value < jnp.inf)
+        theta = jnp.where(better, state.trial, state.theta)
+        local = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, state.local)
+        damping = jnp.where(
+            better,
+            state.damping / _DAMPING_FACTOR,
+            jnp.maximum(_DAMPING_FACTOR * state.damping, _LEAST_DAMPING),
         )
+        free = _free(theta, local.gradient, box)
+        full, damped = jax.vmap(lambda d: _step(local, free, d))(jnp.stack([0 * damping, damping]))
+        short = quadratic(local.metric, full) <= negligible
+        lost_in_rounding = (jnp.abs(full) <= _THETA_ROUNDING * eps * jnp.abs(theta)).all()
+        settled = short | lost_in_rounding
+        trial = jnp.clip(theta + jnp.where(settled, full, damped), *box)
+        first_metric = jnp.where(state.steps < 0, new.metric, state.first_metric)
+        return _Descent(theta, local, trial, damping, first_metric, settled, state.steps + 1)
 
-    def travelled(state: State) -> Array:
-        return jnp.sqrt(quadratic(state[4], state[0] - start))
+    def travelled(state: _Descent) -> Array:
+        return jnp.sqrt(quadratic(state.first_metric, state.theta - start))
 
-    def unfinished(state: State) -> Array:
+    def unfinished(state: _Descent) -> Array:
         going = (
-            ~state[5]
-            & (state[1].value < jnp.inf)
-            & (state[3] < 1 / eps)
+            ~state.settled
+            & (state.local.value < jnp.inf)
+            & (state.damping < 1 / eps)
             & (travelled(state) < _TOO_FAR)
         )
-        return (state[6] < 0) | going & (state[6] < max_steps)
+        return (state.steps < 0) | (going & (state.steps < max_steps))
 
-    zero, square = jnp.zeros((), start.dtype), jnp.outer(start, start) * 0
-    nothing = _Local(zero + jnp.inf, 0 * start, square, square, square)
-    state = (start, nothing, start, zero, square, jnp.asarray(False), jnp.int32(-1))
-    theta, at, trial, _, _, settled, count = state = jax.lax.while_loop(unfinished, advance, state)
-    free = _free(theta, at.gradient, box)
+    zero = jnp.zeros((), start.dtype)
+    square = jnp.outer(start, start) * 0
+    first = _Descent(
+        theta=start,
+        local=_Local(zero + jnp.inf, 0 * start, square, square, square),
+        trial=start,
+        damping=zero,
+        first_metric=square,
+        settled=jnp.asarray(False),
+        steps=jnp.int32(-1),
+    )
+    last = jax.lax.while_loop(unfinished, advance, first)
+    free = _free(last.theta, last.local.gradient, box)
     # Where the objective is flat, a step of zero is no sign of a minimum.
-    isolated = _inverse(at.hessian, free)[1]
+    _, isolated = _inverse(last.local.hessian, free)
     status = first_failure(
-        require(at.value < jnp.inf, Status.NON_FINITE),
-        require(settled & isolated | (travelled(state) < _FAR), Status.DIVERGED),
-        require(settled, Status.NOT_CONVERGED),
+        require(last.local.value < jnp.inf, Status.NON_FINITE),
+        require((last.settled & isolated) | (travelled(last) < _FAR), Status.DIVERGED),
+        require(last.settled, Status.NOT_CONVERGED),
         require(isolated, Status.UNIDENTIFIED),
     )
-    norm = 2 * jnp.linalg.norm(jnp.where(free, at.gradient, 0))
-    return Solved(jnp.where(status == 0, trial, theta), at.value, norm, count, status)
+    norm = 2 * jnp.linalg.norm(jnp.where(free, last.local.gradient, 0))
+    theta = jnp.where(status == 0, last.trial, last.theta)
+    return Solved(theta, last.local.value, norm, last.steps, status)
 
 
 def scatter(rows: Moments, centre: Array, box: Box) -> Array:
     """Points around `centre` in the free parameters, out to where they alone drive the moments."""
-    m, free = metric(rows, centre), box[0] < box[1]
+    m = metric(rows, centre)
+    free = box[0] < box[1]
     whitener = cholesky(m, jnp.where(free, tolerance(m) * diagonal(m), jnp.inf)).whitener
     directions = half_sphere(centre.size + 1)[1:]
-    offsets = directions[:, 1:] / (directions[:, :1] + 0.01)
+    offsets = directions[:, 1:] / (directions[:, :1] + _HORIZON)
     return jnp.clip(centre + jnp.asarray(offsets, m.dtype) @ whitener, *box)
 
 
@@ -187,14 +243,14 @@ def descend_from_several(
         points,
         batch_size=len(points) // start.size,
     )
-    starts = [
-        start[None],
-        points[jax.lax.top_k(-values, _DESCENTS)[1]],
-        *([] if extra is None else [extra]),
-    ]
+    _, lowest = jax.lax.top_k(-values, _DESCENTS)
+    starts = [start[None], points[lowest]]
+    if extra is not None:
+        starts.append(extra)
     found = jax.vmap(lambda at: descend(objective, at, box, max_steps))(jnp.concatenate(starts))
     # Among descents that end equally low, one that converged wins, and then the first.
-    rows, least = objective.rows(start), found.value.min()
+    rows = objective.rows(start)
+    least = found.value.min()
     scale = jnp.nan_to_num(jnp.sum(mm(rows, objective.dual(rows).whitener.T) ** 2), posinf=1)
     near = found.value <= least + tolerance(start) ** 0.5 * (jnp.minimum(scale, 1) + least)
     best = jnp.argmax(near * (1 + (found.status == 0)))
@@ -202,7 +258,7 @@ def descend_from_several(
 
 
 def run_optimizer(
-    objective: Objective, start: Array, box: Box, max_steps: int, optimizer: Any
+    objective: Objective, start: Array, box: Box, max_steps: int, optimizer: Optimizer
 ) -> tuple[Array, Array]:
     """The best point that an optax optimiser visits, and its steps.
 
@@ -210,8 +266,10 @@ def run_optimizer(
     """
     import optax
 
-    optimizer, start = optax.with_extra_args_support(optimizer), jnp.clip(start, *box)
-    whitener, rows = cholesky(metric(objective.rows, start)).whitener, len(objective.rows(start))
+    extended = optax.with_extra_args_support(optimizer)
+    start = jnp.clip(start, *box)
+    whitener = cholesky(metric(objective.rows, start)).whitener
+    rows = len(objective.rows(start))
 
     def place(u: Array) -> Array:
         return jnp.clip(start + mm(u, whitener), *box)
@@ -219,26 +277,35 @@ def run_optimizer(
     def function(u: Array) -> Array:
         return objective(place(u)) / rows
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        u, inner, best, least, _, count = state
+    def advance(state: _OptimizerRun) -> _OptimizerRun:
+        u = state.point
         value, gradient = jax.value_and_grad(function)(u)
-        updates, inner = optimizer.update(
-            gradient, inner, u, value=value, grad=gradient, value_fn=function
+        updates, optimizer_state = extended.update(
+            gradient, state.optimizer_state, u, value=value, grad=gradient, value_fn=function
         )
-        moving = jnp.linalg.norm(gradient) > tolerance(u) * 100
-        return (
-            u + updates,
-            inner,
-            jnp.where(value < least, u, best),
-            jnp.fmin(value, least),
-            moving,
-            count + 1,
+        return _OptimizerRun(
+            point=u + updates,
+            optimizer_state=optimizer_state,
+            best_point=jnp.where(value < state.best_value, u, state.best_point),
+            best_value=jnp.fmin(value, state.best_value),
+            moving=jnp.linalg.norm(gradient) > tolerance(u) * _FLAT,
+            steps=state.steps + 1,
         )
 
+    def unfinished(state: _OptimizerRun) -> Array:
+        return state.moving & (state.steps < max_steps)
+
     zero = jnp.zeros_like(start)
-    state = (zero, optimizer.init(zero), zero, zero[0] + jnp.inf, jnp.asarray(True), jnp.int32(0))
-    state = jax.lax.while_loop(lambda s: s[4] & (s[5] < max_steps), advance, state)
-    return place(state[2]), state[5]
+    first = _OptimizerRun(
+        point=zero,
+        optimizer_state=extended.init(zero),
+        best_point=zero,
+        best_value=zero[0] + jnp.inf,
+        moving=jnp.asarray(True),
+        steps=jnp.int32(0),
+    )
+    last = jax.lax.while_loop(unfinished, advance, first)
+    return place(last.best_point), last.steps
 
 
 def implicit(objective: Callable[[Array], Objective], solved: Solved, box: Box) -> Solved:
@@ -257,7 +324,7 @@ def implicit(objective: Callable[[Array], Objective], solved: Solved, box: Box) 
         weights = jax.grad(psi)(mm(f, multipliers))
         return jnp.where(free, pull(weights[:, None] * multipliers)[0], theta - solved.theta)
 
-    def solve_linear(linear: Any, right: Array) -> Array:
+    def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
         return mm(inverse(jax.jacfwd(linear)(jnp.zeros_like(right))), right)
 
     theta = jax.lax.custom_root(gradient, solved.theta, lambda _, at: at, solve_linear)

@@ -6,6 +6,7 @@ on the CPU than all the rest of a test. Every argument is a scalar; use `vmap` f
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,39 @@ from jax.typing import ArrayLike
 
 _MAX_FRACTIONS = 1000
 _MAX_NEWTON = 100
-_NODES = 40
+_NODES = 40  # of the quadrature in `chi2_below`
 _REACH = 6.5  # a chi variable is this far from the root of its df with probability below 1e-10
+_HUGE = 1e30  # these two stand in for infinity and zero, and float32 holds both
+_TINY = 1e-30
+_FRACTION_ROUNDING = 50  # a factor this many machine epsilons from 1 ends a continued fraction
+_NEWTON_POWER = 0.45  # after a step below eps to this power, the error is about eps^0.9
+_MAX_LOG_STEP = 2  # of Newton's method for a quantile, in ln x
+_LEAST_CUBE_ROOT = 0.1  # keeps the start of that method positive
+
+
+class _Series(NamedTuple):
+    """The state of the sum in `chi2_tail`."""
+
+    total: Array
+    term: Array  # the next one to add
+
+
+class _Fraction(NamedTuple):
+    """The state of Lentz's method for a continued fraction."""
+
+    m: Array  # the number of the next pair of terms
+    c: Array  # the last convergent's numerator over the one before
+    d: Array  # the denominator before over the last one
+    value: Array
+    change: Array  # the factor by which the last pair of terms changed the value
+
+
+class _Newton(NamedTuple):
+    """The state of Newton's method for a scalar."""
+
+    x: Array
+    change: Array
+    steps: Array
 
 
 def normal_below(x: ArrayLike) -> Array:
@@ -27,18 +59,19 @@ def normal_below(x: ArrayLike) -> Array:
 
 def chi2_tail(df: ArrayLike, x: ArrayLike) -> Array:
     """P(chi2(df) > x) for whole df, which is a finite sum. `x` may be an array."""
-    h = jnp.clip(jnp.asarray(x), 0, 1e30) / 2
+    h = jnp.clip(jnp.asarray(x), 0, _HUGE) / 2
     if isinstance(df, int) and df == 1:
         return erfc(jnp.sqrt(h))
-    odd, damping = df % 2 == 1, jnp.exp(-h / 2)  # type: ignore[operator]
+    odd = (df if isinstance(df, int) else jnp.asarray(df)) % 2 == 1
+    damping = jnp.exp(-h / 2)  # exp(-h) is applied in two halves, so that it underflows later
 
-    def add(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, term = state
-        return total + term, term * h / jnp.asarray(j + 1 + odd / 2, h.dtype)
+    def add(j: Array, series: _Series) -> _Series:
+        total = series.total + series.term
+        return _Series(total, series.term * h / jnp.asarray(j + 1 + odd / 2, h.dtype))
 
     first = damping * jnp.where(odd, 2 * jnp.sqrt(h / math.pi), 1)
     terms = df // 2 if isinstance(df, int) else jnp.asarray(df).astype(int) // 2
-    total = jax.lax.fori_loop(0, terms, add, (jnp.zeros_like(first), first))[0]
+    total = jax.lax.fori_loop(0, terms, add, _Series(jnp.zeros_like(first), first)).total
     tail = total * damping + jnp.where(odd, erfc(jnp.sqrt(h)), 0)
     # The terms leave the floating-point range above 2,000 degrees of freedom, or 250 in float32.
     return jnp.where(jnp.asarray(df) <= -2 * jnp.finfo(h.dtype).minexp, tail, jnp.nan)
@@ -53,43 +86,47 @@ def _f_tail_and_slope(df: Array, denominator: Array, x: Array) -> tuple[Array, A
     low = odds * (other + 1) < half + 1  # the fraction converges fast for the nearer tail
     a, b = jnp.where(low, half, other), jnp.where(low, other, half)
     at = jnp.where(low, odds, 1) / (1 + odds)
-    State = tuple[Array, Array, Array, Array, Array]
 
-    def extend(state: State) -> State:
+    def extend(state: _Fraction) -> _Fraction:
         m, c, d, value, _ = state
         even = m * (b - m) * at / ((a + 2 * m - 1) * (a + 2 * m))
         odd = -(a + m) * (a + b + m) * at / ((a + 2 * m) * (a + 2 * m + 1))
         change = jnp.ones_like(value)
         for numerator in (even, odd):
-            c, d = 1 + numerator / c, 1 / (1 + numerator * d)
+            c = 1 + numerator / c
+            d = 1 / (1 + numerator * d)
             change *= c * d
-        return m + 1, c, d, value * change, change
+        return _Fraction(m + 1, c, d, value * change, change)
 
-    def unfinished(state: State) -> Array:
-        moving = jnp.abs(state[4] - 1) > 50 * jnp.finfo(at.dtype).eps
-        return moving & (state[0] < _MAX_FRACTIONS)
+    def unfinished(state: _Fraction) -> Array:
+        moving = jnp.abs(state.change - 1) > _FRACTION_ROUNDING * jnp.finfo(at.dtype).eps
+        return moving & (state.m < _MAX_FRACTIONS)
 
-    first, one = 1 / (1 - (a + b) * at / (a + 1)), jnp.ones_like(at)
-    near = slope * jax.lax.while_loop(unfinished, extend, (one, one, first, first, 0 * one))[3] / a
+    first = 1 / (1 - (a + b) * at / (a + 1))
+    one = jnp.ones_like(at)
+    start = _Fraction(m=one, c=one, d=first, value=first, change=0 * one)
+    near = slope * jax.lax.while_loop(unfinished, extend, start).value / a
     return jnp.where(low, 1 - near, near), slope
 
 
 def f_tail(df: Array, denominator: Array, x: Array) -> Array:
     """P(F(df, denominator) > x)."""
-    return _f_tail_and_slope(df, denominator, jnp.clip(x, 0, 1e30))[0]
+    return _f_tail_and_slope(df, denominator, jnp.clip(x, 0, _HUGE))[0]
 
 
 def _newton(step: Callable[[Array], Array], start: Array) -> Array:
     """Add `step` until it is so small that the next one would be lost in rounding."""
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        change = step(state[0])
-        return state[0] + change, change, state[2] + 1
+    def advance(state: _Newton) -> _Newton:
+        change = step(state.x)
+        return _Newton(state.x + change, change, state.steps + 1)
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (jnp.abs(state[1]) > jnp.finfo(start.dtype).eps ** 0.45) & (state[2] < _MAX_NEWTON)
+    def unfinished(state: _Newton) -> Array:
+        moving = jnp.abs(state.change) > jnp.finfo(start.dtype).eps ** _NEWTON_POWER
+        return moving & (state.steps < _MAX_NEWTON)
 
-    return jax.lax.while_loop(unfinished, advance, (start, jnp.ones_like(start), jnp.int32(0)))[0]
+    first = _Newton(start, change=jnp.ones_like(start), steps=jnp.int32(0))
+    return jax.lax.while_loop(unfinished, advance, first).x
 
 
 def _quantile(
@@ -99,7 +136,7 @@ def _quantile(
 
     def step(log_x: Array) -> Array:
         tail, slope = tail_and_slope(jnp.exp(log_x))
-        return jnp.clip(jnp.log(tail / (1 - level)) * tail / slope, -2, 2)
+        return jnp.clip(jnp.log(tail / (1 - level)) * tail / slope, -_MAX_LOG_STEP, _MAX_LOG_STEP)
 
     return jnp.exp(_newton(step, jnp.log(start)))
 
@@ -107,7 +144,7 @@ def _quantile(
 def _wilson_hilferty(level: Array, df: Array) -> Array:
     """Roughly the quantile of chi2(df) / df."""
     variance = 2 / (9 * df)
-    return jnp.maximum(1 - variance + ndtri(level) * jnp.sqrt(variance), 0.1) ** 3
+    return jnp.maximum(1 - variance + ndtri(level) * jnp.sqrt(variance), _LEAST_CUBE_ROOT) ** 3
 
 
 def chi2_quantile(level: ArrayLike, df: Array) -> Array:
@@ -145,7 +182,8 @@ def chi2_below(df: Array, total: Array, stretch: ArrayLike = 1.0) -> tuple[Array
     With J = total sin^2, and tan(angle / 2) as the variable, both ends are smooth. `stretch`
     moves the upper cut-off, for integrands that grow in the tail of J. With df = 0, J is 0.
     """
-    radius, middle = jnp.sqrt(jnp.maximum(total, 1e-30)), jnp.sqrt(df)
+    radius = jnp.sqrt(jnp.maximum(total, _TINY))
+    middle = jnp.sqrt(df)
 
     def tangent(r: Array) -> Array:
         sin = jnp.clip(r / radius, 0, 1)
@@ -153,7 +191,8 @@ def chi2_below(df: Array, total: Array, stretch: ArrayLike = 1.0) -> tuple[Array
 
     t, weights = legendre(_NODES, tangent(middle - _REACH), tangent((middle + _REACH) * stretch))
     scale = 1 / (1 + t**2)
-    cos, r = (1 - t**2) * scale, 2 * radius * t * scale
+    cos = (1 - t**2) * scale
+    r = 2 * radius * t * scale
     weights *= chi_density(jnp.maximum(df, 1), r) * 2 * radius * cos * scale
     return jnp.where(df > 0, cos, 1), jnp.where(df > 0, weights, 1 / _NODES)
 
@@ -164,7 +203,8 @@ def clr_tail(tested: int, surplus: Array, statistic: Array, strength: Array) -> 
     It is P(K / z + J / (z + s) > 1) for independent K ~ chi2(tested) and J ~ chi2(surplus)
     (Moreira 2003; with several regressors this is an upper bound, Kleibergen 2007).
     """
-    z, s = jnp.maximum(statistic, 0), jnp.maximum(strength, 1e-30)
+    z = jnp.maximum(statistic, 0)
+    s = jnp.maximum(strength, _TINY)
     cos, weights = chi2_below(surplus, z + s, jnp.sqrt(1 + z / s))
     return jnp.minimum(chi2_tail(surplus, z + s) + weights @ chi2_tail(tested, z * cos**2), 1)
 
@@ -173,7 +213,8 @@ def clr_critical(level: ArrayLike, surplus: Array, total: Array) -> Array:
     """The z at which `clr_tail(1, surplus, z, total - z)` is 1 - level; above `total` if none."""
     level = jnp.asarray(level, total.dtype)
     cos, weights = chi2_below(surplus, total)
-    room, limit = 1 - level - chi2_tail(surplus, total), jnp.sqrt(total) + 1
+    room = 1 - level - chi2_tail(surplus, total)
+    limit = jnp.sqrt(total) + 1
 
     def step(root: Array) -> Array:  # the tail is convex in sqrt(z), so steps never overshoot
         x = root * cos / math.sqrt(2)

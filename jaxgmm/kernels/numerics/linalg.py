@@ -122,7 +122,8 @@ def solve_each(a: Array, b: Array, floors: Array, periods: Sequence[int]) -> tup
     They act as in `eliminate`. Returns x, (q, r, s), zero where skipped, and what was kept.
     Row j of `floors` repeats after `periods[j]` columns, so that early steps are shared.
     """
-    q, index = len(a), jnp.arange(len(a))[:, None, None]
+    q = len(a)
+    index = jnp.arange(len(a))[:, None, None]
     rest = jnp.concatenate([a, b], axis=1)[..., None]
 
     def step(rest: Array, j: Array | int) -> tuple[Array, Array]:  # Gauss and Jordan's
@@ -146,11 +147,20 @@ def solve_each(a: Array, b: Array, floors: Array, periods: Sequence[int]) -> tup
 
 
 class Cholesky(NamedTuple):
-    """A factorisation a = root' root of the kept rows and columns of a."""
+    """A factorisation a = root' root of the kept rows and columns of an (m, m) matrix a.
 
-    root: Array  # (m, m) upper triangular; a skipped column has a zero row
-    whitener: Array  # (m, m) lower triangular inverse of root', zero where skipped
-    pivots: Array  # (m,) squared diagonal of root, zero where skipped
+    A column is skipped, not kept, if it was masked out or depends linearly on earlier ones.
+
+    Attributes:
+        root: (m, m), the upper triangular factor. A skipped column has a zero row.
+        whitener: (m, m), the lower triangular inverse of root', which is zero where skipped.
+            So whitener a whitener' is the identity in the kept columns.
+        pivots: (m,), the squared diagonal of `root`, which is zero where skipped.
+    """
+
+    root: Array
+    whitener: Array
+    pivots: Array
 
     @property
     def kept(self) -> Array:
@@ -220,6 +230,14 @@ def complement(unit: Array) -> Array:
     return (identity - jnp.outer(mirror, mirror) / (1 + jnp.abs(unit[0])))[:, 1:]
 
 
+class _GramSchmidt(NamedTuple):
+    """The state of `orthonormalize`. What belongs to later columns is still zero."""
+
+    basis: Array  # (m, n), one vector in each row
+    root: Array
+    whitener: Array
+
+
 def orthonormalize(columns: Array) -> tuple[Array, Cholesky]:
     """An orthonormal basis of the columns, (n, m), and the factor of their cross-products.
 
@@ -234,7 +252,7 @@ def orthonormalize(columns: Array) -> tuple[Array, Cholesky]:
     noise = tolerance(columns) / 10
     identity = jnp.eye(m, dtype=columns.dtype)
 
-    def step(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(j: Array, state: _GramSchmidt) -> _GramSchmidt:
         basis, root, whitener = state
         first = basis @ columns[:, j]
         rest = columns[:, j] - first @ basis
@@ -243,12 +261,14 @@ def orthonormalize(columns: Array) -> tuple[Array, Cholesky]:
         combination = identity[j] - (first + second) @ whitener
         square = rest @ rest
         scale = inverse_sqrt(square, square > (noise * jnp.abs(combination) @ norms) ** 2)
-        return (
+        return _GramSchmidt(
             basis.at[j].set(rest * scale),
             root.at[:, j].set(first + second + identity[j] * square * scale),
             whitener.at[j].set(combination * scale),
         )
 
-    start = (jnp.zeros_like(columns.T), jnp.zeros_like(identity), jnp.zeros_like(identity))
+    start = _GramSchmidt(
+        jnp.zeros_like(columns.T), jnp.zeros_like(identity), jnp.zeros_like(identity)
+    )
     basis, root, whitener = jax.lax.fori_loop(0, m, step, start)
     return basis.T, Cholesky(root, whitener, diagonal(root) ** 2)

@@ -1,7 +1,6 @@
 """Sums and products of small arrays, written so that they fuse under `vmap`."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,8 @@ def mm(*factors: Array) -> Array:
 
     A short inner dimension is written out, because a batched `dot` of tiny matrices does not fuse.
     """
-    a, b = factors[0], factors[1] if len(factors) == 2 else mm(*factors[1:])
+    a = factors[0]
+    b = factors[1] if len(factors) == 2 else mm(*factors[1:])
     inner = b.shape[0]
     if not 0 < inner <= _FEW_TERMS:
         return a @ b
@@ -30,7 +30,9 @@ def mm(*factors: Array) -> Array:
 
 def total(a: Array) -> Array:
     """The sum over the first axis. A short one is written out, so that it fuses."""
-    return sum((a[j] for j in range(1, len(a))), a[0]) if 0 < len(a) <= _FEW_ROWS else a.sum(axis=0)
+    if not 0 < len(a) <= _FEW_ROWS:
+        return a.sum(axis=0)
+    return sum((a[j] for j in range(1, len(a))), a[0])
 
 
 def _sums(terms: list[Array]) -> list[Array]:
@@ -54,7 +56,9 @@ def row_sums(*arrays: Array) -> list[Array]:
 
 
 @row_sums.defjvp
-def _row_sums_jvp(arrays: Any, changes: Any) -> tuple[list[Array], list[Array]]:
+def _row_sums_jvp(
+    arrays: tuple[Array, ...], changes: tuple[Array, ...]
+) -> tuple[list[Array], list[Array]]:
     return row_sums(*arrays), [change.sum(axis=0) for change in changes]
 
 
@@ -70,7 +74,9 @@ def column_products(*columns: Array) -> Array:
 
 
 @column_products.defjvp
-def _column_products_jvp(columns: Any, changes: Any) -> tuple[Array, Array]:
+def _column_products_jvp(
+    columns: tuple[Array, ...], changes: tuple[Array, ...]
+) -> tuple[Array, Array]:
     half = jnp.stack(list(map(jnp.ravel, columns))) @ jnp.stack(list(map(jnp.ravel, changes))).T
     return column_products(*columns), half + half.T
 
