@@ -35,9 +35,10 @@ from jaxgmm.kernels.diagnostics.strength import (
 )
 from jaxgmm.kernels.estimators.gmm_fit import GmmFit, gmm_fit
 from jaxgmm.kernels.estimators.k_class import b2sls, fuller, k_class, liml, ols, sargan, tsls
-from jaxgmm.kernels.estimators.linear_fit import LinearFit, linear_fit
+from jaxgmm.kernels.estimators.linear_fit import linear_fit
 from jaxgmm.kernels.estimators.linear_moments import LinearMoments, linear_moments
 from jaxgmm.kernels.estimators.objectives import cu_objective
+from jaxgmm.kernels.estimators.sandwich import LinearFit
 from jaxgmm.kernels.focused.focus import Fitted, Focus, assemble_focus
 from jaxgmm.kernels.focused.gmm_subsets import gmm_focus, long_run_correlations
 from jaxgmm.kernels.focused.linear_focus import linear_focus, with_regressors

@@ -1,36 +1,30 @@
 """The covariance of a sum of moments: robust, cluster and HAC, for linear and nonlinear models."""
 
-import math
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.kernels.core.status import Status, require
+from jaxgmm.kernels.core.hac import (
+    HacKernel,
+    TimeGrid,
+    convolve,
+    in_time,
+    lag_weights,
+    plug_in_bandwidth,
+    window_at_lags,
+)
+from jaxgmm.kernels.core.status import Status, first_failure, require
 from jaxgmm.kernels.numerics.linalg import Cholesky, cholesky, diagonal, tolerance
 from jaxgmm.kernels.numerics.products import FEW_COLUMNS, row_products, row_sums
 
 CovarianceKind = Literal["homoskedastic", "robust", "cluster", "hac"]
-HacKernel = Literal["bartlett", "parzen", "quadratic-spectral"]
 
 
-class _PlugIn(NamedTuple):
-    """What the bandwidth rule of Newey and West (1994) needs to know of a kernel."""
-
-    order: int
-    constant: float
-    growth: float  # the rule reads 4 (n / 100)^growth lags
-
-
-_NEWEY_WEST: dict[HacKernel, _PlugIn] = {
-    "bartlett": _PlugIn(order=1, constant=1.1447, growth=2 / 9),
-    "parzen": _PlugIn(order=2, constant=2.6614, growth=4 / 25),
-    "quadratic-spectral": _PlugIn(order=2, constant=1.3221, growth=2 / 25),
-}
-_SERIES_BELOW = 0.05  # the quadratic spectral window's closed form cancels below this argument
 _STATIC = {"static": True}
 
 
@@ -45,7 +39,8 @@ class Covariance:
     Attributes:
         kind: "homoskedastic"; "robust", for independent rows of any variance; "cluster", for
             dependence within groups of rows; or "hac", for serial correlation in the rows' order.
-        clusters: for "cluster", (n,) integer codes from 0 to `groups` - 1.
+        clusters: for "cluster", (n,) integer codes from 0 to `groups` - 1, or from 1 to `groups`.
+            Codes that are negative, or span more than `groups`, give the status `BAD_CLUSTERS`.
         groups: for "cluster", a bound on the number of clusters. Unused codes do not count.
         kernel: for "hac", the lag window: "bartlett", "parzen" or "quadratic-spectral".
             Lag j has the weight kernel(j / bandwidth).
@@ -53,8 +48,8 @@ class Covariance:
             estimator with L lags is "bartlett" with a bandwidth of L + 1.
         centered: whether the moments' mean is subtracted before their covariance is taken, as for
             efficient weights and J.
-        nested: how many of the k controls are absorbed effects that lie within clusters. The
-            small-sample factor of `linear_fit` does not count them.
+        nested: the rank, less 1 for the constant, of those absorbed effects that lie within
+            clusters. They take no degrees of freedom from the covariance.
     """
 
     kind: CovarianceKind = field(default="homoskedastic", metadata=_STATIC)
@@ -64,6 +59,10 @@ class Covariance:
     bandwidth: Array | float | None = None
     centered: bool = field(default=True, metadata=_STATIC)
     nested: int = field(default=0, metadata=_STATIC)
+    # What a model knows besides. `with_time_grid` and `with_absorbed` set and explain them.
+    _grid: TimeGrid | None = field(default=None, repr=False)
+    _overlap: Array | None = field(default=None, repr=False)
+    _absorbed: int = field(default=0, repr=False, metadata=_STATIC)
 
     def __post_init__(self) -> None:
         check_option("cov", self.kind, get_args(CovarianceKind))
@@ -75,17 +74,61 @@ class Covariance:
 HOMOSKEDASTIC = Covariance()
 
 
-def lag_weights(kernel: HacKernel, x: Array) -> Array:
-    """The lag window at x = lag / bandwidth >= 0 (Andrews 1991, eq. 2.7)."""
-    if kernel == "bartlett":
-        return jnp.maximum(1 - x, 0)
-    if kernel == "parzen":
-        return jnp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * jnp.maximum(1 - x, 0) ** 3)
-    t = 6 * math.pi * x / 5
-    near = t < _SERIES_BELOW  # the series is exact to rounding there
-    far = jnp.where(near, 1, t)
-    series = 1 - t**2 / 10 + t**4 / 280 - t**6 / 15120
-    return jnp.where(near, series, 3 * (jnp.sin(far) / far - jnp.cos(far)) / far**2)
+def with_time_grid(cov: Covariance, grid: TimeGrid | None, overlap: Array | None) -> Covariance:
+    """A HAC covariance for rows that have places in time, or from which effects were absorbed.
+
+    `overlap[j - 1]` sums, over the absorbed levels, the share of a level's pairs of rows that lie j
+    periods apart. With the lag window, it says how far the levels lie within the window.
+    """
+    return replace(cov, _grid=grid, _overlap=overlap)
+
+
+def with_absorbed(cov: Covariance, absorbed: int) -> Covariance:
+    """The covariance for the moments of a sample from which so many effects were absorbed."""
+    return replace(cov, _absorbed=absorbed)
+
+
+def moments_in_time(moments: Array, cov: Covariance, present: Array | None) -> Array:
+    """(n, m) moments as (m, entities, periods), with zeros in the gaps."""
+    return in_time(moments, cov._grid, present)
+
+
+def has_time_grid(cov: Covariance) -> bool:
+    """Whether the rows have places in time, other than following each other."""
+    return cov._grid is not None
+
+
+def lost_rows(cov: Covariance) -> ArrayLike:
+    """How many degrees of freedom the absorbed effects take from the moments' covariance.
+
+    Absorbing a level shrinks each of its residuals, and correlates them so as to make up for it.
+    A covariance that sees those correlations, within a cluster or the lag window, loses nothing.
+    """
+    if cov.kind == "cluster" and cov.nested:
+        return max(cov._absorbed - cov.nested - 1, 0)
+    if cov.kind == "hac" and cov._overlap is not None and cov.bandwidth is not None:
+        lags = jnp.arange(1, cov._overlap.size + 1, dtype=cov._overlap.dtype)
+        seen = cov._overlap @ lag_weights(cov.kernel, lags / cov.bandwidth)
+        return jnp.clip(cov._absorbed - seen, 0, cov._absorbed)
+    return cov._absorbed
+
+
+def effective_rows(moments: Array, cov: Covariance, present: Array | None) -> Array:
+    """The rows that are present, less the absorbed effects: the n of every formula."""
+    return count_rows(moments, present) - cov._absorbed
+
+
+def small_sample_factor(cov: Covariance, n: Array, units: Array, used: Array) -> Array:
+    """The factor n / (n - used) on a variance, or G (n - 1) / ((G - 1)(n - used)) for G clusters.
+
+    `n` is net of the absorbed effects, for which the variance is already corrected. The two
+    corrections together count those effects as regressors, but for any within clusters.
+    """
+    rows = n + cov._absorbed
+    free = rows - lost_rows(cov)
+    if cov.kind != "cluster":
+        return free / (free - used)
+    return units / (units - 1) * (rows - 1) / rows * free / (n - used + cov.nested)
 
 
 def count_rows(moments: Array, present: Array | None) -> Array:
@@ -97,13 +140,6 @@ def count_rows(moments: Array, present: Array | None) -> Array:
 def _centre(moments: Array, present: Array | None) -> Array:
     centred = moments - row_sums(moments)[0] / count_rows(moments, present)
     return centred if present is None else jnp.where(present[:, None], centred, 0)
-
-
-def close_gaps(moments: Array, present: Array | None) -> Array:
-    """Move the present rows together, as dropping the others would; those are zero."""
-    if present is None:
-        return moments
-    return jnp.zeros_like(moments).at[jnp.maximum(jnp.cumsum(present) - 1, 0)].add(moments)
 
 
 def automatic_bandwidth(moments: Array, kernel: HacKernel, present: Array | None = None) -> Array:
@@ -127,38 +163,32 @@ def automatic_bandwidth(moments: Array, kernel: HacKernel, present: Array | None
         A scalar from 1 to n, not rounded. There is no status: where the rule is undefined, as for
         moments that are all zero, the bandwidth is 1.
     """
-    order, constant, growth = _NEWEY_WEST[kernel]
-    rows = moments.shape[0]
-    n = count_rows(moments, present)
-    f = close_gaps(_centre(moments, present), present)
-    f = f @ cholesky(f.T @ f).whitener.T
-    lags = jnp.arange(1, min(int(4 * (rows / 100) ** growth), rows - 1) + 1)
-    padded = jnp.pad(f, ((0, lags.size), (0, 0)))
-    sigma = jax.lax.map(lambda j: jnp.sum(f * jax.lax.dynamic_slice_in_dim(padded, j, rows)), lags)
-    sigma = jnp.where(lags <= 4 * (n / 100) ** growth, sigma, 0)
-    ratio = 2 * jnp.sum(sigma * lags**order) / (jnp.sum(f * f) + 2 * sigma.sum())
-    bandwidth = constant * (ratio**2 * n) ** (1 / (2 * order + 1))
-    return jnp.clip(jnp.where(jnp.isnan(bandwidth), 1, bandwidth), 1, n)
+    series = in_time(_centre(moments, present), None, present)
+    return plug_in_bandwidth(series, count_rows(moments, present), kernel)
 
 
 def fix_bandwidth(cov: Covariance, moments: Array, present: Array | None = None) -> Covariance:
     """`cov` with an automatic bandwidth chosen once, so that later steps all share it."""
     if cov.kind != "hac" or cov.bandwidth is not None:
         return cov
-    return replace(cov, bandwidth=automatic_bandwidth(moments, cov.kernel, present))
+    series = moments_in_time(_centre(moments, present), cov, present)
+    bandwidth = plug_in_bandwidth(series, count_rows(moments, present), cov.kernel)
+    return replace(cov, bandwidth=bandwidth)
 
 
 def cluster_sums(rows: Array, cov: Covariance) -> Array:
-    """The sum of the rows within each cluster: from (n, ...) to (groups, ...)."""
-    assert cov.clusters is not None
-    return jax.ops.segment_sum(rows, cov.clusters, cov.groups)
+    """The sum of the rows within each cluster: from (n, ...) to (groups, ...). NaN if bad codes."""
+    codes = cluster_codes(cov)
+    sums = jax.ops.segment_sum(rows, codes, cov.groups)
+    return jnp.where((codes.min() >= 0) & (codes.max() < len(sums)), sums, jnp.nan)
 
 
-def circular_lags(rows: Array) -> tuple[int, Array]:
-    """A power of two at which a convolution of the rows does not wrap, and each place's lag."""
-    size = 1 << (2 * len(rows) - 1).bit_length()
-    place = jnp.arange(size, dtype=rows.dtype)
-    return size, jnp.minimum(place, size - place)
+def cluster_codes(cov: Covariance) -> Array:
+    """(n,) each row's cluster, counted from 0. A negative code, which marks no cluster, stays."""
+    if cov.clusters is None:
+        raise InputError("A cluster covariance needs `clusters`.")
+    codes = jnp.asarray(cov.clusters)
+    return codes - jnp.maximum(codes.min(), 0)
 
 
 def moment_covariance(moments: Array, cov: Covariance, present: Array | None = None) -> Array:
@@ -180,32 +210,41 @@ def moment_covariance(moments: Array, cov: Covariance, present: Array | None = N
     Returns:
         S, (m, m), with no small-sample correction. There is no status, and S may be singular.
     """
-    rows = moments.shape[0]
-    n = count_rows(moments, present)
-    f = _centre(moments, present) if cov.centered else moments
     if cov.kind == "homoskedastic":
         raise InputError("Moments need a robust, cluster or hac covariance.")
+    cov = fix_bandwidth(cov, moments, present)
+    n = effective_rows(moments, cov, present) * residual_share(moments, cov, present)
+    f = _centre(moments, present) if cov.centered else moments
     if cov.kind == "cluster":
         f = cluster_sums(f, cov)
     if cov.kind != "hac":
         return (row_products(f.T) if f.shape[1] <= FEW_COLUMNS else f.T @ f) / n
     # f' K f with a Toeplitz K is a convolution: O(n log n) for any bandwidth, traced or not.
-    bandwidth = jnp.asarray(fix_bandwidth(cov, moments, present).bandwidth)
-    size, lags = circular_lags(f)
-    weights = lag_weights(cov.kernel, lags / bandwidth).astype(f.dtype)
-    f = close_gaps(f, present).T
-    smoothed = jnp.fft.irfft(jnp.fft.rfft(f, size) * jnp.fft.rfft(weights).real, size)[:, :rows]
-    s = f @ smoothed.T / n
+    series, bandwidth = moments_in_time(f, cov, present), jnp.asarray(cov.bandwidth)
+    weights = window_at_lags(series, lambda lags: lag_weights(cov.kernel, lags / bandwidth))
+    smoothed = convolve(series, weights)[..., : series.shape[-1]]
+    s = series.reshape(len(series), -1) @ smoothed.reshape(len(series), -1).T / n
     return (s + s.T) / 2
 
 
+def residual_share(moments: Array, cov: Covariance, present: Array | None) -> ArrayLike:
+    """The share of the moments' variance that is left to see after effects are absorbed."""
+    return 1 - lost_rows(cov) / count_rows(moments, present) if cov._absorbed else 1
+
+
 def independent_units(cov: Covariance, n: Array, present: Array | None = None) -> Array:
-    """The number of clusters that hold a row, or n under any other covariance."""
+    """The number of clusters that hold a row, or n under any other covariance. NaN if bad codes."""
     if cov.kind != "cluster":
         return n
-    assert cov.clusters is not None
-    rows = jnp.ones(cov.clusters.shape, n.dtype) if present is None else present.astype(n.dtype)
-    return jnp.sum(cluster_sums(rows, cov) > 0, dtype=n.dtype)
+    rows = jnp.ones(cluster_codes(cov).shape, n.dtype) if present is None else present
+    return jnp.sum(jnp.sign(cluster_sums(rows.astype(n.dtype), cov)))
+
+
+def units_status(units: Array, enough: Array) -> Array:
+    """The status of a covariance from `independent_units`, which are or are not `enough`."""
+    return first_failure(
+        require(~jnp.isnan(units), Status.BAD_CLUSTERS), require(enough, Status.SINGULAR_COVARIANCE)
+    )
 
 
 def factor_covariance(
@@ -218,7 +257,7 @@ def factor_covariance(
     factor = cholesky(s, jnp.where(mask, tolerance(s) * diagonal(s), jnp.inf))
     greatest_rank = units - 1 if cov.centered else units
     full = jnp.all(factor.kept == mask) & (greatest_rank >= mask.sum())
-    return factor, require(full, Status.SINGULAR_COVARIANCE)
+    return factor, units_status(units, full)
 
 
 def moment_rows(z: Array, w: Array) -> Array:

@@ -84,6 +84,7 @@ class Sample:
         conditioning: the least share of a column's sum of squares that earlier columns leave
             unexplained, in the orders [controls, z] and [controls, x, y]. It is 1 if `careful`.
         careful: whether `prepare` factorised the rows, not their cross-products. It is static.
+        absorbed: the effects that the data were already net of. `gram.n` is the rows less these.
     """
 
     gram: Gram
@@ -96,6 +97,7 @@ class Sample:
     present: Array | None
     conditioning: Array
     careful: bool = field(metadata={"static": True})
+    absorbed: int = field(default=0, metadata={"static": True})
 
 
 def prepare(data: Data, careful: bool = False, absorbed: int = 0) -> Sample:
@@ -111,7 +113,8 @@ def prepare(data: Data, careful: bool = False, absorbed: int = 0) -> Sample:
             several times slower, loses half as many digits, and drops each control or instrument
             that depends linearly on earlier ones. It is static.
         absorbed: the number of further controls, such as fixed effects, that the data are already
-            net of. It is added to k, and is static.
+            net of. Their number can grow with the rows', so it is taken from n in every variance
+            and statistic. It is static.
 
     Returns:
         A `Sample`. Its `projection.status` can be `NEGATIVE_WEIGHT`, `NON_FINITE`, or
@@ -147,9 +150,14 @@ def prepare(data: Data, careful: bool = False, absorbed: int = 0) -> Sample:
     sample = build(c, z, w, n, present, status)
     if not absorbed:
         return sample
-    gram = sample.gram._replace(k=sample.gram.k + absorbed)
+    gram = sample.gram._replace(n=sample.gram.n - absorbed)
     projection = projection_of(gram, sample.projection.explained, sample.projection.q)
-    return replace(sample, gram=gram._replace(status=projection.status), projection=projection)
+    return replace(
+        sample,
+        gram=gram._replace(status=projection.status),
+        projection=projection,
+        absorbed=absorbed,
+    )
 
 
 def cross_products(data: Data, careful: bool = False) -> Gram:

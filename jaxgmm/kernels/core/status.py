@@ -29,6 +29,8 @@ class Status(IntEnum):
     EMPTY_REGION = 12
     DIVERGED = 13
     NO_WEIGHTS = 14
+    BAD_CLUSTERS = 15
+    NO_PENALTY = 16
 
     @property
     def reason(self) -> str:
@@ -49,11 +51,16 @@ _REASONS = {
     Status.NOT_APPLICABLE: "the statistic does not apply to this model",
     Status.ILL_CONDITIONED: "the columns are too collinear for cross-products; use careful=True",
     Status.NEGATIVE_WEIGHT: "a weight is negative",
-    Status.UNIT_LEVERAGE: "an instrument singles out one row, which cannot be left out",
+    Status.UNIT_LEVERAGE: "an instrument singles out one row or cluster, which cannot be left out",
     Status.TOO_MANY_PIECES: "the confidence set has more than twelve ends",
     Status.EMPTY_REGION: "the J test rejects every bias within the bounds",
     Status.DIVERGED: "the iteration did not converge, as the estimate drifts to infinity",
     Status.NO_WEIGHTS: "no positive weights on the rows make the moments zero",
+    Status.BAD_CLUSTERS: "the cluster codes are negative, or span more than `groups`",
+    Status.NO_PENALTY: (
+        "the penalty is not positive, as there are too few rows, clusters or rows for each lag "
+        'of the bandwidth; use the penalty "aic"'
+    ),
 }
 
 

@@ -12,9 +12,12 @@ from jaxgmm.kernels.core.covariance import (
     independent_units,
     moment_covariance,
     moment_rows,
+    small_sample_factor,
+    units_status,
+    with_absorbed,
 )
 from jaxgmm.kernels.core.sample import Sample
-from jaxgmm.kernels.core.status import Status, blank, first_failure, require
+from jaxgmm.kernels.core.status import blank, first_failure
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
 from jaxgmm.kernels.numerics.products import mm, quadratic
 
@@ -44,9 +47,10 @@ def first_stage_covariance(sample: Sample, cov: Covariance) -> FirstStageCovaria
     on = sample.projection
     errors = unexplained(sample, jnp.eye(on.p + 1, on.p, dtype=on.n.dtype))
     moments = moment_rows(sample.instruments.basis, errors)
+    cov = with_absorbed(cov, sample.absorbed)
     cov = replace(fix_bandwidth(cov, moments, sample.present), centered=False)
     units = independent_units(cov, on.n, sample.present)
-    correction = (on.df + cov.nested) / (on.n - 1) * (units - 1) / units
+    correction = 1 / small_sample_factor(cov, on.n, units, on.q + on.k)
     return FirstStageCovariance(cov, units, correction)
 
 
@@ -87,6 +91,6 @@ def explained_test(
     floors = jnp.full_like(s[0], tolerance(s) * jnp.maximum(diagonal(s).max(), u @ u / on.n))
     factor = cholesky(s, floors)
     full = jnp.all(factor.kept == span.factor.kept) & (units > rank)
-    status = first_failure(on.status, require(full | exact, Status.SINGULAR_COVARIANCE))
+    status = first_failure(on.status, units_status(units, full | exact))
     value = jnp.sum(mm(factor.whitener, span.coordinates, weights) ** 2)
     return blank(status, jnp.where(exact, jnp.inf, value)), status

@@ -105,7 +105,8 @@ def c_test(sample: Sample, suspect: Array, cov: Covariance = HOMOSKEDASTIC) -> S
     trusted_j, trusted_status = j(trusted)
     df = sample.projection.q - trusted.projection.q
     applies = require((df > 0) & (trusted.projection.q >= beta.size), Status.NOT_APPLICABLE)
-    status = first_failure(applies, full_status, trusted_status)
+    noisy = require(error_variance(sample.projection, beta) > 0, Status.SINGULAR_COVARIANCE)
+    status = first_failure(applies, full_status, trusted_status, noisy)
     return Statistic(blank(status, jnp.maximum(full_j - trusted_j, 0)), df, status)
 
 
@@ -122,8 +123,8 @@ def hahn_hausman(projection: Projection) -> Statistic:
         projection: the regression of w on the instruments, from `project`.
 
     Returns:
-        A `Statistic`. Its status is the projection's, `NOT_APPLICABLE` unless p = 1 and q > 1, or
-        `UNIDENTIFIED` if LIML has no estimate.
+        A `Statistic`. Its status is the projection's, `NOT_APPLICABLE` unless p = 1 and q > 1,
+        `UNIDENTIFIED` if LIML has no estimate, or `SINGULAR_COVARIANCE` for a perfect fit.
     """
     on = projection
     estimate = liml(on)
@@ -132,6 +133,7 @@ def hahn_hausman(projection: Projection) -> Statistic:
     gap = a[0, -1] / a[0, 0] - a[-1, -1] / a[0, -1]
     spread = on.n * error_variance(on, estimate.params) / (estimate.params[0] * a[0, 0])
     applies = require((on.p == 1) & (on.q > 1), Status.NOT_APPLICABLE)
-    status = first_failure(on.status, applies, estimate.status)
     statistic = (on.n - on.k) * (gap / spread) ** 2 / (2 * c)
+    defined = require(~jnp.isnan(statistic), Status.SINGULAR_COVARIANCE)
+    status = first_failure(on.status, applies, estimate.status, defined)
     return Statistic(blank(status, statistic), jnp.ones_like(c), status)

@@ -7,7 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.errors import InputError
-from jaxgmm.kernels.core.covariance import HOMOSKEDASTIC, Covariance, instrument_moments
+from jaxgmm.kernels.core.covariance import (
+    HOMOSKEDASTIC,
+    Covariance,
+    instrument_moments,
+    units_status,
+)
 from jaxgmm.kernels.core.gram import Projection
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.spectrum import first_stage_spectrum
@@ -263,7 +268,7 @@ def effective_f(sample: Sample, cov: Covariance = HOMOSKEDASTIC) -> EffectiveF:
     shares = variance[0, 0] / trace
     bound = bias_bound(variance, span.factor.kept)
     enough = (units > 1) & (trace >= tolerance(trace) * jnp.sum(errors[:, 0] ** 2) / on.n)
-    status = first_failure(on.status, require(enough, Status.SINGULAR_COVARIANCE))
+    status = first_failure(on.status, units_status(units, enough))
     largest = quadratic(shares, largest_eigenvector(shares, span.factor.kept))
     value = correction * on.explained[0, 0] / trace
     return blank(status, EffectiveF(value, bound, jnp.sum(shares**2), largest, status))

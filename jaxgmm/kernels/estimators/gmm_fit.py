@@ -14,6 +14,7 @@ from jaxgmm.kernels.core.covariance import (
     fix_bandwidth,
     independent_units,
     moment_covariance,
+    units_status,
 )
 from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Estimate, Statistic
@@ -193,7 +194,7 @@ def gmm_fit(
         first, cov = pilot(moments, start, cov, box, mask, max_steps, rough=True)
         objective = objectives.continuously_updated(moments, cov, mask)
         if estimator != "cue":
-            objective = objectives.likelihood(moments, cov, mask, estimator)
+            objective = objectives.likelihood(moments, cov, mask, estimator, start)
         at = first.theta if resume is None else resume
         found = solver.implicit(lambda _: objective, solve(objective, at), box)
         variance = moment_covariance(moments(found.theta), cov)
@@ -327,12 +328,15 @@ def _complete(
     undefined = (
         (found.status == Status.NON_FINITE) & jnp.isfinite(f).all() & jnp.isfinite(slopes).all()
     )
-    cause = jnp.where(singular == 0, Status.NO_WEIGHTS, singular)
+    weighted = jnp.all((diagonal(whitener) > 0) == mask)
+    cause = first_failure(
+        singular, require(weighted, Status.SINGULAR_COVARIANCE), jnp.int32(Status.NO_WEIGHTS)
+    )
     status = first_failure(
         require(df >= 0, Status.UNIDENTIFIED),
         jnp.where(undefined, cause, found.status).astype(jnp.int32),
         require(factor.kept.all(), Status.UNIDENTIFIED),
-        require(units > 1, Status.SINGULAR_COVARIANCE),
+        units_status(units, units > 1),
     )
     j_status = first_failure(status, require(df > 0, Status.NOT_APPLICABLE))
     if one_step:  # its estimate does not need inv(S), but its J does

@@ -55,11 +55,11 @@ def updated_estimate(
         def moments(step: Array) -> Array:
             return z * (w @ (direction + sideways @ step))[:, None]
 
+        start = jnp.zeros(p + k, dtype)
         objective = objectives.continuously_updated(moments, cov, kept, sample.present)
         if kind != "cue":
-            objective = objectives.likelihood(moments, cov, kept, kind, sample.present)
+            objective = objectives.likelihood(moments, cov, kept, kind, start, sample.present)
         # A dropped control has no effect, so its step is held at zero.
-        start = jnp.zeros(p + k, dtype)
         live = jnp.append(jnp.ones(p, bool), controls.factor.kept)
         low, high = (jnp.where(live, end, 0) for end in unbounded(start))
         found = solver.descend(objective, start, (low, high), max_steps)

@@ -1,11 +1,10 @@
 """A whole linear fit: any estimator under any covariance, with the controls' coefficients and J."""
 
 from dataclasses import replace
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
 from jaxgmm.errors import InputError, check_option
@@ -13,23 +12,23 @@ from jaxgmm.kernels.core.covariance import (
     HOMOSKEDASTIC,
     Covariance,
     fix_bandwidth,
-    independent_units,
-    moment_covariance,
+    with_absorbed,
 )
-from jaxgmm.kernels.core.gram import contrast, first_stage
+from jaxgmm.kernels.core.gram import first_stage
 from jaxgmm.kernels.core.sample import Sample
-from jaxgmm.kernels.core.status import Status, blank, first_failure, require
-from jaxgmm.kernels.core.wald import Estimate, Statistic
+from jaxgmm.kernels.core.status import Status, first_failure
+from jaxgmm.kernels.core.wald import Statistic
 from jaxgmm.kernels.estimators import linear_gmm
+from jaxgmm.kernels.estimators.jackknife import jackknife
 from jaxgmm.kernels.estimators.k_class import (
     b2sls_kappa,
-    error_variance,
     fuller_kappa,
     liml_kappa,
     sargan,
     solve_k_class,
 )
 from jaxgmm.kernels.estimators.linear_cue_gel import updated_estimate
+from jaxgmm.kernels.estimators.sandwich import LinearFit, Solution, complete_fit
 from jaxgmm.kernels.numerics.linalg import diagonal, orthonormalize, tolerance
 from jaxgmm.kernels.numerics.products import mm
 
@@ -50,57 +49,6 @@ LinearEstimator = Literal[
 ]
 
 
-class LinearFit(NamedTuple):
-    """The result of `linear_fit`, for p endogenous regressors and k columns of controls.
-
-    Attributes:
-        params: (p + k,), the coefficients of x and then of the controls. A control that a careful
-            `prepare` dropped has NaN.
-        cov: (p + k, p + k), their covariance, with NaN in the row and column of such a control.
-        j: the test of the q - p overidentifying restrictions. Under homoskedasticity it is
-            Sargan's, at the residuals of a k-class estimator and otherwise of 2SLS. Under other
-            covariances it is Hansen's: the objective of an efficient estimator, or else of one
-            efficient step from 2SLS. For "el" and "et" it is always their own objective. It has a
-            status of its own, which is `NOT_APPLICABLE` for OLS and if q = p.
-        sigma2: the residuals' sum of squares over n, or over n - p - k with `small_sample`.
-        kappa: that of a k-class estimator, or NaN for any other.
-        bandwidth: the HAC bandwidth, or NaN under any other covariance.
-        steps: the number of efficient steps that "two-step" or "iterated" took, and otherwise 0.
-        n: the number of rows, as a float.
-        df_resid: the degrees of freedom of t and F, which are n - p - k, or G - 1 with G clusters.
-        status: a code of `Status`; see `linear_fit`.
-    """
-
-    params: Array
-    cov: Array
-    j: Statistic
-    sigma2: Array
-    kappa: Array
-    bandwidth: Array
-    steps: Array
-    n: Array
-    df_resid: Array
-    status: Array
-
-    @property
-    def estimate(self) -> Estimate:
-        """The coefficients and their covariance, for the Wald kernels."""
-        return Estimate(self.params, self.cov, self.status)
-
-
-class Solution(NamedTuple):
-    """What an estimator hands to `complete_fit`."""
-
-    beta: Array  # (p,)
-    rows: Array  # (n, p): to first order, beta less its true value is rows' u
-    status: Array
-    spill: Array | None = None  # as in `linear_gmm.Step`
-    bread: Array | None = None  # the homoskedastic covariance over sigma^2, if not rows' rows
-    kappa: ArrayLike = jnp.nan
-    steps: ArrayLike = 0
-    offset: Array | None = None  # (k,) the controls' moments, if `spill` does not give them
-
-
 def linear_fit(
     sample: Sample,
     estimator: LinearEstimator = "2sls",
@@ -119,7 +67,8 @@ def linear_fit(
 
         "ols", "2sls", "liml", "fuller", "b2sls", "k-class":  see `k_class` and its relatives.
         "jive":      each row's instrument is its first-stage fit from the other rows (Angrist,
-                     Imbens and Krueger 1999), after the controls are partialled out.
+                     Imbens and Krueger 1999), after the controls are partialled out. With
+                     clusters, it is the fit from the other clusters.
         "one-step":  minimises n g' W g (Hansen 1982), where W is `weight`.
         "two-step":  W is inv(S) at the one-step residuals.
         "iterated":  W is inv(S) at the previous residuals, until they stop moving.
@@ -127,8 +76,9 @@ def linear_fit(
         "el", "et":  empirical likelihood and exponential tilting, as in `gmm_fit`.
 
     Under homoskedasticity, "two-step" and "iterated" are 2SLS, and "cue" is LIML. Under the other
-    covariances, standard errors come from the sandwich at the final residuals; for the k-class
-    other than OLS, its middle uses P_z x.
+    covariances, standard errors come from the sandwich at the final residuals. For "ols" and
+    "k-class" its middle uses the estimator's own instrument, (I - kappa M_z) x. For the rest of the
+    k-class, whose kappa tends to 1, it uses P_z x.
 
     Args:
         sample: from `prepare`, or from `restrict` for a subset of the instruments.
@@ -167,6 +117,7 @@ def linear_fit(
     if (kappa is None) == (estimator == "k-class"):
         raise InputError('`kappa` goes with the estimator "k-class", which needs it.')
     sample, undo = _separate_columns(sample)
+    cov = with_absorbed(cov, sample.absorbed)
     projection = sample.projection
     homoskedastic = cov.kind == "homoskedastic"
     if homoskedastic and estimator in ("two-step", "iterated"):
@@ -174,10 +125,7 @@ def linear_fit(
     if homoskedastic and estimator == "cue":
         estimator = "liml"
 
-    if estimator == "ols":
-        pilot = _k_class(sample, 0.0, least_squares=True)
-    else:
-        pilot = _k_class(sample, 1.0)
+    pilot = _k_class(sample, 0.0, fixed=True) if estimator == "ols" else _k_class(sample, 1.0)
     if not homoskedastic:
         u = linear_gmm.residuals(sample, pilot.beta)
         moving = sample.w[:, :-1] if estimator == "ols" else sample.instruments.basis
@@ -193,9 +141,9 @@ def linear_fit(
     elif estimator == "b2sls":
         solution = _k_class(sample, b2sls_kappa(projection))
     elif kappa is not None:
-        solution = _k_class(sample, kappa)
+        solution = _k_class(sample, kappa, fixed=True)
     elif estimator == "jive":
-        solution = Solution(*linear_gmm.jackknife(sample))
+        solution = Solution(*jackknife(sample, cov))
     elif estimator in ("cue", "el", "et"):
         solution, step = _updated(sample, cov, estimator, max_steps)
     else:
@@ -235,7 +183,7 @@ def _updated(
     """The estimate, with efficient GMM's influence at its residuals, and its objective as J."""
     plain = cov.kind == "homoskedastic"
     beta, offset, value, status = updated_estimate(
-        sample, Covariance("robust") if plain else cov, kind, max_steps
+        sample, replace(cov, kind="robust", centered=True) if plain else cov, kind, max_steps
     )
     u = linear_gmm.residuals(sample, beta) + mm(sample.controls.basis, offset)
     step = linear_gmm.weighted_step(sample) if plain else linear_gmm.efficient_step(sample, u, cov)
@@ -247,84 +195,14 @@ def _updated(
     return from_step(sample, step)._replace(offset=offset), step
 
 
-def _k_class(sample: Sample, kappa: ArrayLike, least_squares: bool = False) -> Solution:
+def _k_class(sample: Sample, kappa: ArrayLike, fixed: bool = False) -> Solution:
+    """Unless it is `fixed`, kappa tends to 1, and so the instrument tends to P_z x."""
     beta, bread, status = solve_k_class(sample.projection, kappa)
     span = sample.instruments
-    fitted = sample.w[:, :-1] if least_squares else mm(span.basis, span.coordinates[:, :-1])
-    if not least_squares and not (isinstance(kappa, float) and kappa == 1):
-        fitted = jnp.where(kappa == 0, sample.w[:, :-1], fitted)
-    return Solution(beta, mm(fitted, bread), status, bread=bread, kappa=kappa)
-
-
-def small_sample_scale(sample: Sample, cov: Covariance) -> tuple[Array, Array]:
-    """The factor on the covariance under `small_sample`, and the degrees of freedom of t and F."""
-    n = sample.gram.n
-    units = independent_units(cov, n, sample.present)
-    free = n - sample.projection.p - sample.gram.k
-    scale = units / (units - 1) * (n - 1) / (free + cov.nested)
-    return scale, units - 1 if cov.kind == "cluster" else free
-
-
-def complete_fit(
-    sample: Sample, solution: Solution, j: Statistic, cov: Covariance, small_sample: bool
-) -> LinearFit:
-    """Add the controls' coefficients and the sandwich covariance to an estimator's solution."""
-    beta = solution.beta
-    n = sample.gram.n
-    controls = sample.controls
-    p = beta.size
-    k = controls.basis.shape[1]
-    coordinates = controls.coordinates
-    control_rows = controls.basis
-    sigma2 = error_variance(sample.projection, beta)
-    offset = solution.offset
-    if solution.spill is not None:
-        coordinates -= mm(solution.spill, sample.instruments.coordinates)
-        control_rows -= mm(sample.instruments.basis, solution.spill.T)
-        if offset is None:
-            offset = mm(solution.spill, sample.instruments.coordinates, contrast(beta))
-    u = linear_gmm.residuals(sample, beta)
-    levels = mm(controls.coordinates, contrast(beta))
-    if offset is not None:
-        u = u + mm(controls.basis, offset)
-        levels = levels - offset
-        sigma2 = u @ u / n
-
-    # The covariance of beta and the controls' moments, which `mix` turns into that of the params.
-    rows = jnp.concatenate([solution.rows, control_rows], axis=1)
-    if cov.kind != "homoskedastic":
-        plain = cov if solution.offset is not None else replace(cov, centered=False)
-        inner = n * moment_covariance(rows * u[:, None], plain, sample.present)
-    elif solution.bread is None:
-        inner = sigma2 * rows.T @ rows
-    else:
-        inner = sigma2 * block_diag(solution.bread, jnp.eye(k, dtype=n.dtype))
-    back = controls.factor.whitener.T
-    top = jnp.eye(p, p + k, dtype=n.dtype)
-    mix = jnp.concatenate([top, jnp.concatenate([-mm(back, coordinates[:, :-1]), back], axis=1)])
-    params = jnp.concatenate([beta, mm(back, levels)])
-    covariance = mm(mix, inner, mix.T)
-
-    units = independent_units(cov, n, sample.present)
-    scale, df_resid = small_sample_scale(sample, cov)
-    if small_sample:
-        covariance = covariance * scale
-        sigma2 = sigma2 * n / (n - p - sample.gram.k)
-    status = first_failure(solution.status, require(units > 1, Status.SINGULAR_COVARIANCE))
-    kept = jnp.concatenate([jnp.ones(p, bool), controls.factor.kept]) & (status == 0)
-    j_status = first_failure(status, j.status)
-    return LinearFit(
-        params=jnp.where(kept, params, jnp.nan),
-        cov=jnp.where(kept & kept[:, None], covariance, jnp.nan),
-        j=Statistic(blank(j_status, j.statistic), j.df, j_status),
-        sigma2=blank(status, sigma2),
-        kappa=blank(status, jnp.asarray(solution.kappa, n.dtype)),
-        bandwidth=jnp.asarray(cov.bandwidth if cov.kind == "hac" else jnp.nan, n.dtype),
-        steps=jnp.asarray(solution.steps, jnp.int32),
-        n=n,
-        df_resid=df_resid,
-        status=status,
-    )
+    instrument = mm(span.basis, span.coordinates[:, :-1])
+    if fixed:
+        instrument = kappa * instrument + (1 - kappa) * sample.w[:, :-1]
+    return Solution(beta, mm(instrument, bread), status, bread=bread, kappa=kappa)
 
 
 def _separate_columns(sample: Sample) -> tuple[Sample, Array | None]:

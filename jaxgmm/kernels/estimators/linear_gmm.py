@@ -16,13 +16,14 @@ from jaxgmm.kernels.core.covariance import (
     fix_bandwidth,
     independent_units,
     moment_covariance,
+    with_absorbed,
 )
 from jaxgmm.kernels.core.gram import contrast, first_stage
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Statistic
 from jaxgmm.kernels.estimators.k_class import tsls
-from jaxgmm.kernels.numerics.linalg import cholesky, inverse
+from jaxgmm.kernels.numerics.linalg import cholesky
 from jaxgmm.kernels.numerics.products import mm
 
 
@@ -45,7 +46,8 @@ def residuals(sample: Sample, beta: Array, spill: Array | None = None) -> Array:
 
 
 def pilot_bandwidth(sample: Sample, cov: Covariance) -> Covariance:
-    """`cov` with an automatic bandwidth chosen at the 2SLS residuals."""
+    """`cov` for this sample, with an automatic bandwidth chosen at the 2SLS residuals."""
+    cov = with_absorbed(cov, sample.absorbed)
     u = residuals(sample, tsls(sample.projection).params)
     return fix_bandwidth(cov, sample.instruments.basis * u[:, None], sample.present)
 
@@ -135,24 +137,3 @@ def hansen_j(sample: Sample, step: Step) -> Statistic:
     df = sample.projection.q - sample.projection.p
     status = first_failure(require(df > 0, Status.NOT_APPLICABLE), step.status)
     return Statistic(blank(status, step.objective), df, status)
-
-
-def jackknife(sample: Sample) -> tuple[Array, Array, Array]:
-    """JIVE: the coefficients, the (n, p) rows h with beta = h' y, and the status.
-
-    Row i's instrument is its first-stage fit from all other rows (Angrist, Imbens and Krueger
-    1999), after the controls are partialled out (Ackerberg and Devereux 2009).
-    """
-    span, controls = sample.instruments, sample.controls.basis
-    x = sample.w[:, :-1]
-    leverage = jnp.sum(span.basis**2, axis=1, keepdims=True)
-    fitted = (mm(span.basis, span.coordinates[:, :-1]) - leverage * x) / (1 - leverage)
-    fitted -= mm(controls, controls.T @ fitted)
-    rows = mm(fitted, inverse(fitted.T @ x).T)
-    beta = rows.T @ sample.w[:, -1]
-    status = first_failure(
-        first_stage(sample.projection)[1],
-        require(jnp.max(leverage) < 1 - jnp.finfo(x.dtype).eps ** 0.5, Status.UNIT_LEVERAGE),
-        require(jnp.isfinite(beta).all(), Status.UNIDENTIFIED),
-    )
-    return beta, rows, status

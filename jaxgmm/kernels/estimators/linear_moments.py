@@ -4,10 +4,16 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxgmm.kernels.core.covariance import Covariance, independent_units, instrument_moments
+from jaxgmm.kernels.core.covariance import (
+    Covariance,
+    independent_units,
+    instrument_moments,
+    units_status,
+    with_absorbed,
+)
 from jaxgmm.kernels.core.gram import Projection
 from jaxgmm.kernels.core.sample import Sample
-from jaxgmm.kernels.core.status import Status, first_failure, require
+from jaxgmm.kernels.core.status import first_failure
 from jaxgmm.kernels.estimators.bilinear_objective import Bilinear
 from jaxgmm.kernels.numerics.linalg import cholesky
 from jaxgmm.kernels.numerics.products import mm
@@ -54,6 +60,7 @@ def linear_moments(sample: Sample, cov: Covariance, small_sample: bool = False) 
         `LinearMoments`. Its status is that of the sample if that failed. It is
         `SINGULAR_COVARIANCE` if w' w is singular, or unless clusters outnumber instruments.
     """
+    cov = with_absorbed(cov, sample.absorbed)
     on = sample.projection
     basis = sample.instruments.basis
     factor = cholesky(on.total)
@@ -63,6 +70,6 @@ def linear_moments(sample: Sample, cov: Covariance, small_sample: bool = False) 
     scale = on.n * (units / free if small_sample else 1)
     variance = scale * instrument_moments(basis, w, cov, sample.present)
     enough = factor.kept.all() & (units > on.q)
-    status = first_failure(on.status, require(enough, Status.SINGULAR_COVARIANCE))
+    status = first_failure(on.status, units_status(units, enough))
     form = Bilinear(basis.T @ w, variance, sample.instruments.factor.kept, on.n, units)
     return LinearMoments(form, factor.root, on, free, status)

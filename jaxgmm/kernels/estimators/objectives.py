@@ -14,14 +14,17 @@ from jax import Array
 
 from jaxgmm.kernels.core.covariance import (
     Covariance,
-    circular_lags,
-    close_gaps,
     cluster_sums,
     count_rows,
+    effective_rows,
     factor_covariance,
+    has_time_grid,
     independent_units,
     moment_covariance,
+    moments_in_time,
+    residual_share,
 )
+from jaxgmm.kernels.core.hac import convolve, window_at_lags
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
 from jaxgmm.kernels.numerics.products import mm, row_sums
 
@@ -83,7 +86,7 @@ def continuously_updated(
     """n g' inv(S) g with S at the same theta (Stock, Wright and Yogo 2002, eq. 11)."""
 
     def dual(f: Array) -> Dual:
-        n = count_rows(f, present)
+        n = effective_rows(f, cov, present)
         s = moment_covariance(f, cov, present)
         units = independent_units(cov, n, present)
         factor, status = factor_covariance(s, mask, cov, units)
@@ -91,7 +94,8 @@ def continuously_updated(
 
     def psi(v: Array) -> Array:
         return (
-            2 * v.sum() - count_rows(v, present) * moment_covariance(v[:, None], cov, present)[0, 0]
+            2 * v.sum()
+            - effective_rows(v, cov, present) * moment_covariance(v[:, None], cov, present)[0, 0]
         )
 
     return Objective(masked(moments, mask), dual, psi)
@@ -119,16 +123,21 @@ def cu_objective(moments: Array, cov: Covariance = ROBUST, mask: Array | None = 
     return jnp.where(value < jnp.inf, value, jnp.nan)
 
 
-def _smoothed(f: Array, bandwidth: Array) -> tuple[Array, Array]:
-    """Moving averages over `bandwidth` rows, and the factor that makes the objective chi-squared.
+def _moving_averages(f: Array, cov: Covariance, present: Array | None) -> tuple[Array, Array]:
+    """Averages over `bandwidth` periods, and the factor that makes the objective chi-squared.
 
-    Their variance is about that of Bartlett's window with the same bandwidth (Smith 2011).
+    Their variance is about that of Bartlett's window with the same bandwidth (Smith 2011). On a
+    time grid, whose series can be short, the averages that reach past an end count too.
     """
-    size, lags = circular_lags(f)
-    weights = jnp.clip((bandwidth + 1) / 2 - lags, 0, 1)
+    series, bandwidth = moments_in_time(f, cov, present), jnp.asarray(cov.bandwidth)
+    weights = window_at_lags(series, lambda lags: jnp.clip((bandwidth + 1) / 2 - lags, 0, 1))
     weights /= weights.sum()
-    smooth = jnp.fft.irfft(jnp.fft.rfft(f.T, size) * jnp.fft.rfft(weights).real, size)
-    return smooth[:, : len(f)].T, jnp.sum(weights**2)
+    smooth = convolve(series, weights).reshape(len(series), -1).T
+    if not has_time_grid(cov):
+        smooth = jnp.where(
+            jnp.arange(len(f))[:, None] < count_rows(f, present), smooth[: len(f)], 0
+        )
+    return smooth, jnp.sum(weights**2)
 
 
 class _Ascent(NamedTuple):
@@ -147,24 +156,28 @@ def likelihood(
     cov: Covariance,
     mask: Array,
     kind: Literal["el", "et"],
+    start: Array,
     present: Array | None = None,
 ) -> Objective:
     """2 max sum rho(f l), with rho(v) = ln(1 + v) for "el" and 1 - exp(-v) for "et".
 
-    The units are rows, clusters' sums, or under HAC moving averages of rows.
+    The units are rows, clusters' sums, or under HAC moving averages of rows. `start` is any
+    value of the parameters.
     """
 
     def units(theta: Array) -> Array:
         f = masked(moments, mask)(theta)
         if cov.kind == "cluster":
             return cluster_sums(f, cov)
-        if cov.kind != "hac":
-            return f
-        smooth = _smoothed(close_gaps(f, present), jnp.asarray(cov.bandwidth))[0]
-        return jnp.where(jnp.arange(len(f))[:, None] < count_rows(f, present), smooth, 0)
+        return _moving_averages(f, cov, present)[0] if cov.kind == "hac" else f
+
+    shape = jax.eval_shape(moments, start)
+    ones = jnp.ones((len(shape), 1), shape.dtype)
+    scale = residual_share(ones, cov, present)
+    if cov.kind == "hac":
+        scale *= _moving_averages(ones, cov, present)[1]
 
     def psi(v: Array) -> Array:
-        scale = _smoothed(v[:, None], jnp.asarray(cov.bandwidth))[1] if cov.kind == "hac" else 1
         if kind == "et":
             return -2 * scale * jnp.expm1(-v).sum()
         # Owen's logarithm, which is quadratic where a unit's probability would exceed 1.

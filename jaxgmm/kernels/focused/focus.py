@@ -8,12 +8,17 @@ suspect moments.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from scipy import special
 
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
 from jaxgmm.kernels.numerics.products import mm
+
+_CLEARLY_INVALID = 0.001  # the size of the test in `with_full_set_omega`
 
 
 class Fitted(NamedTuple):
@@ -159,3 +164,22 @@ def assemble_focus(
     psi = embed.T + mm(embed.T, jacobian, influence)
     risk = jnp.eye(fitted.estimates.shape[1], dtype=omega.dtype) if risk is None else risk
     return Focus(fitted, risk, omega, jacobian, embed, psi, moments, n, status)
+
+
+def with_full_set_omega(focus: Focus, omega: Array, never: ArrayLike = False) -> Focus:
+    """Take omega at the estimate from all the moments, unless that estimate is clearly biased.
+
+    `focus` has omega at the valid estimate, and each candidate's variance at its own. With a small
+    tau all those are consistent, and section 3.3 prefers the full set's omega. With a large one the
+    full set's residuals are too small, and intervals would be too short. So where a test of tau = 0
+    rejects at 0.1%, and wherever `never` holds, every variance is taken at the valid estimate.
+    """
+    wald = jnp.sum(mm(cholesky(focus.tau_variance).whitener, focus.tau) ** 2)
+    valid_only = never | (wald > float(special.chdtri(focus.tau.size, _CLEARLY_INVALID)))
+    influence, own = focus.fitted.influence, focus.fitted.covariance
+    at_valid = jax.vmap(lambda rows: mm(rows, focus.omega, rows.T))(influence)
+    covariance = jnp.where(valid_only & ~jnp.isnan(own), at_valid, own)
+    return focus._replace(
+        fitted=focus.fitted._replace(covariance=covariance),
+        omega=jnp.where(valid_only, focus.omega, omega),
+    )

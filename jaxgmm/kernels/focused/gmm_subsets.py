@@ -25,7 +25,7 @@ from jaxgmm.kernels.estimators import objectives, solver
 from jaxgmm.kernels.estimators.gmm_fit import GmmFit
 from jaxgmm.kernels.estimators.objectives import Moments
 from jaxgmm.kernels.estimators.solver import Box, unbounded
-from jaxgmm.kernels.focused.focus import Fitted, Focus, assemble_focus
+from jaxgmm.kernels.focused.focus import Fitted, Focus, assemble_focus, with_full_set_omega
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal
 from jaxgmm.kernels.numerics.products import mm
 from jaxgmm.kernels.selection.relevance import Relevance, entropy
@@ -165,7 +165,8 @@ def gmm_focus(
     The valid estimate uses the moments that are not suspect, and tau-hat is sqrt(n) times the mean
     of the suspect ones there. The Jacobian and the target's gradient D are taken at the valid
     estimate, and omega at the estimate from all the moments. A candidate whose own fit has the
-    covariance C has the variance n D C D'.
+    covariance C has the variance n D C D'. But if a test rejects tau = 0 at 0.1%, omega
+    and every variance are taken at the valid estimate.
 
     The source is DiTraglia (2016, section 3.1).
 
@@ -212,10 +213,10 @@ def gmm_focus(
         moments=jnp.sqrt(n) * f.mean(axis=0),
         jacobian=slopes.mean(axis=1).T,
         influence=fits.influence[0],
-        omega=moment_covariance(moments(full), cov),
+        omega=moment_covariance(f, cov),
         suspect=suspect,
         n=n,
         status=status,
         risk=None if weight is None else cholesky(weight).root,
     )
-    return focus, fits.status[2:]
+    return with_full_set_omega(focus, moment_covariance(moments(full), cov)), fits.status[2:]

@@ -10,13 +10,18 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jaxgmm.errors import InputError
-from jaxgmm.kernels.core.covariance import HOMOSKEDASTIC, Covariance, covariance_at
-from jaxgmm.kernels.core.gram import Gram, contrast, project
+from jaxgmm.kernels.core.covariance import (
+    HOMOSKEDASTIC,
+    Covariance,
+    covariance_at,
+    units_status,
+)
+from jaxgmm.kernels.core.gram import Gram, Projection, contrast, project
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, first_failure, require
 from jaxgmm.kernels.estimators.k_class import error_variance, tsls
-from jaxgmm.kernels.focused.focus import Fitted, Focus, assemble_focus
-from jaxgmm.kernels.numerics.linalg import cholesky, diagonal
+from jaxgmm.kernels.focused.focus import Fitted, Focus, assemble_focus, with_full_set_omega
+from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
 from jaxgmm.kernels.numerics.products import mm, quadratic
 from jaxgmm.kernels.selection.candidates import block_unions, candidate_masks
 from jaxgmm.kernels.selection.j_criteria import subset_sargan
@@ -84,7 +89,8 @@ def linear_focus(
     tau-hat = z_suspect' u / sqrt(n). Under homoskedasticity omega = (u'u / n) z'z / n, which serves
     every candidate's variance, and J is Sargan's statistic. Otherwise each candidate's variance is
     the sandwich at its own residuals, omega is taken at the residuals of 2SLS on all the
-    instruments, and J is Hansen's statistic for two-step GMM.
+    instruments, and J is Hansen's statistic for two-step GMM. But u serves every variance there too
+    if a regressor is among the suspect instruments, or if a test rejects tau = 0 at 0.1%.
 
     The source is DiTraglia (2016, section 3.3).
 
@@ -164,7 +170,6 @@ def linear_focus(
         def omega_at(weights: Array) -> Array:
             return quadratic(gram.ww, weights) / n * shape
 
-        omega = omega_at(residual)
     else:
         moments = subset_moments(data, cov, extra)
         own = moments._replace(fourth=moments.fourth[..., :q, :q])
@@ -172,10 +177,9 @@ def linear_focus(
         def omega_at(weights: Array) -> Array:
             return covariance_at(moments.fourth, weights)
 
-        omega = omega_at(contrast(fit(usable).params[:p]))
-        status = first_failure(
-            status, require(moments.units > usable.sum(), Status.SINGULAR_COVARIANCE)
-        )
+        status = first_failure(status, units_status(moments.units, moments.units > usable.sum()))
+
+    omega = omega_at(residual)
 
     def candidate(mask: Array) -> Fitted:
         params, influence, status = fit(mask)
@@ -199,7 +203,7 @@ def linear_focus(
         require(jnp.isfinite(gradient).all(), Status.NON_FINITE),
         require(jnp.any(fitted.covariance > 0), Status.UNIDENTIFIED),
     )
-    return assemble_focus(
+    focus = assemble_focus(
         fitted,
         moments=jnp.pad(mm(gram.zw, residual), (0, k)) / jnp.sqrt(n),
         jacobian=jnp.pad(-gram.zw[:, :-1] / n, ((0, k), (0, 0))),
@@ -210,3 +214,15 @@ def linear_focus(
         status=status,
         risk=None if weight is None else cholesky(weight).root,
     )
+    if cov.kind == "homoskedastic":
+        return focus
+    if reference is not None:
+        return focus._replace(omega=omega_at(contrast(fit(usable).params[:p])))
+    # A regressor that only the suspect instruments fit exactly is its own instrument.
+    exact = _fitted_exactly(project(gram)) & ~_fitted_exactly(project(gram, valid))
+    return with_full_set_omega(focus, omega_at(contrast(fit(usable).params[:p])), exact.any())
+
+
+def _fitted_exactly(on: Projection) -> Array:
+    """(p,) bool: the regressors of which the instruments leave nothing."""
+    return (diagonal(on.residual) <= tolerance(on.total) * diagonal(on.total))[:-1]

@@ -19,6 +19,7 @@ from jaxgmm.kernels.numerics.order_statistics import count, largest_but, shortes
 
 _BLOCK = 2**17  # draws at a time, over values of tau
 _MAX_ROUNDS = 50
+_ROUNDING = 256  # machine epsilons by which two computations of one draw may differ
 _RAMP_SLOPE = 20  # a draw counts in full once it is a 20th of the interval's width from an end
 
 
@@ -61,9 +62,13 @@ def _extreme_points(sample: Sampler, points: Array, size: int, skipped: int) -> 
     def advance(state: _Leaders) -> _Leaders:
         ends = signs * jax.vmap(turned_quantile)(points[state.positions], signs)
 
+        # The draws are computed again here, perhaps with other rounding. The draw that is an end
+        # must not then count as beyond it, or its point would tie with a better one.
+        limits = ends + signs * _ROUNDING * jnp.finfo(ends.dtype).eps * jnp.abs(ends).max()
+
         def beyond(point: Array) -> Array:
             found = sample(point)
-            return count(found < ends[0], found > ends[1])
+            return count(found < limits[0], found > limits[1])
 
         counts = _map_in_blocks(beyond, points, size)
         best = counts.argmax(axis=0).astype(state.positions.dtype)

@@ -19,7 +19,7 @@ from jaxgmm.kernels.numerics.distributions import chi2_quantile
 from jaxgmm.kernels.numerics.linalg import cholesky
 from jaxgmm.kernels.numerics.products import mm
 from jaxgmm.kernels.selection.j_criteria import Score, andrews_score, downward_score
-from jaxgmm.kernels.selection.relevance import Penalty
+from jaxgmm.kernels.selection.relevance import Penalty, penalty_status, penalty_weight
 
 # What a score needs besides a candidate's square: one array, or several.
 Constants = Array | tuple[Array, ...]
@@ -160,7 +160,7 @@ def _j_rule(focus: Focus, score_of_j: Score) -> Rule:
     return Rule(focus, j, forms, score, (surplus, barred))
 
 
-def msc_rule(focus: Focus, penalty: Penalty = "aic") -> Rule:
+def msc_rule(focus: Focus, penalty: Penalty = "aic", *, clusters: ArrayLike | None = None) -> Rule:
     """Choose by Andrews' criterion, J - (moments - parameters) h(n), as `msc` does.
 
     The intervals simulate the limit of each J, and hold h(n) at its value for this sample size.
@@ -169,15 +169,19 @@ def msc_rule(focus: Focus, penalty: Penalty = "aic") -> Rule:
     Args:
         focus: The candidates, from `linear_focus`, `gmm_focus` or `assemble_focus`.
         penalty: The bonus h(n) for each overidentifying moment: ln n for "bic", 2.01 ln(ln n) for
-            "hq" and 2 for "aic". Here n counts rows, even with clusters.
+            "hq" and 2 for "aic".
+        clusters: The number of clusters, if the rows are clustered. It takes the place of n.
 
     Returns:
-        A `Rule`. Its status is that of `focus`, or `NON_FINITE` if every candidate is ruled out.
+        A `Rule`. Its status is that of `focus`, `NO_PENALTY` if h(n) is not positive, or
+        `NON_FINITE` if every candidate is ruled out.
 
     Raises:
         InputError: `penalty` is unknown.
     """
-    return _j_rule(focus, andrews_score(penalty, focus.n))
+    n = focus.n if clusters is None else jnp.asarray(clusters, focus.n.dtype)
+    status = first_failure(focus.status, penalty_status(penalty_weight(penalty, n)))
+    return _j_rule(focus._replace(status=status), andrews_score(penalty, n))
 
 
 def downward_j_rule(focus: Focus, level: ArrayLike = 0.95) -> Rule:

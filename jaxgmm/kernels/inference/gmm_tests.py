@@ -78,6 +78,7 @@ def _evaluate(
     f = moments(theta)
     s = objective.dual(f).value
     status = first_failure(
+        require(q >= p, Status.UNIDENTIFIED),
         require(jnp.isfinite(f).all(), Status.NON_FINITE),
         require(s < jnp.inf, Status.SINGULAR_COVARIANCE),
         status,
@@ -266,5 +267,8 @@ def wright_test(
     values, s = jax.lax.map(rank_statistic, points)
     plausible = (s <= chi2_quantile(_PLAUSIBLE, q)) | (jnp.arange(len(points)) == 0)
     statistic = jnp.where(plausible, values, jnp.inf).min()
-    status = require(statistic < jnp.inf, Status.SINGULAR_COVARIANCE)
+    status = first_failure(
+        require(q >= centre.size, Status.UNIDENTIFIED),
+        require(statistic < jnp.inf, Status.SINGULAR_COVARIANCE),
+    )
     return Statistic(blank(status, statistic), q - centre.size + 1, status)

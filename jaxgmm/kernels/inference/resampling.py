@@ -45,18 +45,24 @@ def draw_groups(key: Array, labels: np.ndarray) -> tuple[Array, Array, Array]:
     return rows, new_labels, weights
 
 
-def wild_draw(key: Array, data: Data, labels: np.ndarray) -> Data:
-    """Rebuild x and y from their 2SLS fits, flipping both residuals' signs at random by group.
+def wild_draw(
+    key: Array, data: Data, labels: np.ndarray, beta: Array | None = None, fixed_x: bool = False
+) -> Data:
+    """Rebuild x and y from their fits, flipping both residuals' signs at random by group.
 
     Args:
         key: a JAX random key.
         data: the data set to draw from.
         labels: (n,) static codes from 0, which give each row's group.
+        beta: (p,) the coefficients that are true in the draws; by default those of 2SLS.
+        fixed_x: whether x stays as it is, for an estimator that takes part of it as exogenous.
     """
     sample = prepare(data, careful=True)
     span = sample.instruments
-    beta = tsls(sample.projection).params
+    beta = tsls(sample.projection).params if beta is None else beta
     x_errors = sample.w[:, :-1] - mm(span.basis, span.coordinates[:, :-1])
+    if fixed_x:
+        x_errors = jnp.zeros_like(x_errors)
     # Adding -2 times an error flips its sign, and adding 0 times it keeps it.
     change = jax.random.rademacher(key, (labels.max() + 1,), x_errors.dtype)[labels] - 1
     if data.weights is not None:  # the sample's rows are weighted, and those of `data` are not

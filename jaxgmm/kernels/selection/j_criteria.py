@@ -9,13 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
-from jaxgmm.kernels.core.covariance import HOMOSKEDASTIC, Covariance
+from jaxgmm.kernels.core.covariance import HOMOSKEDASTIC, Covariance, independent_units
 from jaxgmm.kernels.core.gram import Gram, Projection, contrast, first_stage
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.estimators.k_class import error_variance
 from jaxgmm.kernels.numerics.distributions import chi2_quantile
 from jaxgmm.kernels.numerics.products import mm, quadratic
-from jaxgmm.kernels.selection.relevance import Penalty, penalty_weight
+from jaxgmm.kernels.selection.relevance import Penalty, penalty_weight, priced
 from jaxgmm.kernels.selection.robust_subsets import subset_hansen, subset_moments
 from jaxgmm.kernels.selection.search import Criterion, Masks, projection_criterion
 
@@ -88,19 +88,22 @@ def msc(
     Args:
         data: The data. A `Gram` is enough under homoskedasticity; otherwise pass a `Sample`.
         penalty: The bonus h(n) for each overidentifying moment: ln n for "bic", 2.01 ln(ln n) for
-            "hq" and 2 for "aic". Here n counts rows, even with clusters.
+            "hq" and 2 for "aic". With clusters, n counts them.
         cov: The assumption about the covariance of the moments.
 
     Returns:
         A `Criterion` for `search`. Its value is infinite for a subset that does not identify the
         coefficients, or whose moment covariance is singular. Its status is that of the data, or
-        `SINGULAR_COVARIANCE` if a robust covariance has no more than p clusters or rows.
+        `SINGULAR_COVARIANCE` if a robust covariance has no more than p clusters or rows. It is
+        `NO_PENALTY` if h(n) is not positive.
 
     Raises:
         InputError: `penalty` is unknown, or `data` is a `Gram` and `cov` is not homoskedastic.
     """
     gram = data if isinstance(data, Gram) else data.gram
-    return j_criterion(data, cov, andrews_score(penalty, gram.n))
+    units = independent_units(cov, gram.n, None if isinstance(data, Gram) else data.present)
+    criterion = j_criterion(data, cov, andrews_score(penalty, units))
+    return priced(criterion, penalty_weight(penalty, units))
 
 
 def downward_j(

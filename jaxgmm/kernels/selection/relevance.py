@@ -21,9 +21,9 @@ from jaxgmm.kernels.core.covariance import (
 from jaxgmm.kernels.core.gram import Gram, Projection, contrast, first_stage, project
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.spectrum import first_stage_spectrum
-from jaxgmm.kernels.core.status import blank, first_failure
+from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.estimators.k_class import error_variance, tsls
-from jaxgmm.kernels.numerics.linalg import cholesky, diagonal
+from jaxgmm.kernels.numerics.linalg import cholesky
 from jaxgmm.kernels.numerics.logarithm import log
 from jaxgmm.kernels.numerics.products import mm
 from jaxgmm.kernels.selection.robust_subsets import robust_log_variance, subset_moments
@@ -63,13 +63,27 @@ def penalty_weight(penalty: Penalty, size: ArrayLike) -> Array:
     return weights[penalty]
 
 
-def rmsc_penalty(penalty: Penalty, n: Array, cov: Covariance = HOMOSKEDASTIC) -> Array:
-    """RMSC's price of one moment: `penalty_weight(r) / r`, r = sqrt(n) or sqrt(n / bandwidth)."""
+def rmsc_penalty(penalty: Penalty, units: Array, cov: Covariance = HOMOSKEDASTIC) -> Array:
+    """RMSC's price of one moment: `penalty_weight(r) / r`.
+
+    r is the root of the `independent_units`, or under HAC of the rows over the bandwidth.
+    """
     if cov.kind == "hac":
         assert cov.bandwidth is not None, "An automatic bandwidth must be fixed first."
-        n = n / cov.bandwidth
-    rate = jnp.sqrt(n)
+        units = units / cov.bandwidth
+    rate = jnp.sqrt(units)
     return penalty_weight(penalty, rate) / rate
+
+
+def penalty_status(price: Array) -> Array:
+    """`NO_PENALTY` unless the price of a moment is positive. Otherwise every moment is chosen."""
+    return require(price > 0, Status.NO_PENALTY)
+
+
+def priced(criterion: Criterion, price: Array) -> Criterion:
+    """The criterion, which fails unless its price of a moment is positive."""
+    assert criterion.status is not None
+    return criterion._replace(status=first_failure(criterion.status, penalty_status(price)))
 
 
 def entropy(variance: Array) -> Array:
@@ -84,7 +98,8 @@ def entropy(variance: Array) -> Array:
     Returns:
         A scalar, with no status. It is minus infinity if V is singular.
     """
-    return _entropy(jnp.log(cholesky(variance).pivots).sum(), variance.shape[0])
+    log_det = jnp.log(cholesky(variance).pivots).sum()
+    return _entropy(jnp.where(jnp.isnan(variance).any(), jnp.nan, log_det), variance.shape[0])
 
 
 def _entropy(log_det: Array, p: int) -> Array:
@@ -121,8 +136,8 @@ def rmsc(gram: Gram, penalty: Penalty = "bic") -> Criterion:
             2.01 ln(ln r) / r for "hq" and 2 / r for "aic".
 
     Returns:
-        A `Criterion` for `search`, with the status of `gram`. Its value is infinite for a subset
-        that does not identify the coefficients.
+        A `Criterion` for `search`, with the status of `gram`, or `NO_PENALTY` if the price is not
+        positive. Its value is infinite for a subset that does not identify the coefficients.
 
     Raises:
         InputError: `penalty` is unknown.
@@ -140,7 +155,8 @@ def rmsc(gram: Gram, penalty: Penalty = "bic") -> Criterion:
         [0.19 0.33]
     """
     price = rmsc_penalty(penalty, gram.n)
-    return projection_criterion(gram, lambda on: log_variance(on) + (on.q - on.p) * price)
+    criterion = projection_criterion(gram, lambda on: log_variance(on) + (on.q - on.p) * price)
+    return priced(criterion, price)
 
 
 def robust_rmsc(
@@ -163,13 +179,15 @@ def robust_rmsc(
         cov: The assumption about S. An automatic bandwidth is chosen once, at the 2SLS residuals
             of all the instruments, and serves every subset.
         penalty: The price g of one more instrument: ln(r) / r for "bic", 2.01 ln(ln r) / r for
-            "hq" and 2 / r for "aic". Under HAC r = sqrt(n / bandwidth), and otherwise r = sqrt(n).
+            "hq" and 2 / r for "aic". Here r = sqrt(n), or sqrt(G) with G clusters, or
+            sqrt(n / bandwidth) under HAC.
         efficient: Whether V is the variance of two-step GMM rather than that of 2SLS.
 
     Returns:
         A `Criterion` for `search`. Its value is infinite for a subset that does not identify the
-        coefficients, or whose V is singular or does not exist. Its status is that of the data, or
-        `SINGULAR_COVARIANCE` if a robust covariance has no more than p clusters or rows.
+        coefficients, or whose V is singular or does not exist. Its status is that of the data,
+        `SINGULAR_COVARIANCE` if a robust covariance has no more than p clusters or rows, or
+        `NO_PENALTY` if g is not positive.
 
     Raises:
         InputError: `penalty` is unknown.
@@ -178,13 +196,13 @@ def robust_rmsc(
     if cov.kind == "homoskedastic":
         return rmsc(gram, penalty)
     moments = subset_moments(sample, cov)
-    price = rmsc_penalty(penalty, gram.n, moments.cov)
+    price = rmsc_penalty(penalty, moments.units, moments.cov)
     p = sample.projection.p
 
     def values(masks: Masks) -> Array:
         return robust_log_variance(moments, masks, efficient) + (masks.sizes - p) * price
 
-    return moments.criterion(values)
+    return priced(moments.criterion(values), price)
 
 
 def _log_unexplained(projection: Projection) -> Array:
@@ -193,7 +211,7 @@ def _log_unexplained(projection: Projection) -> Array:
     return jnp.log(cholesky(projection.residual[:-1, :-1]).pivots / whole).sum()
 
 
-def ccic(gram: Gram, penalty: Penalty = "bic") -> Criterion:
+def ccic(gram: Gram, penalty: Penalty = "bic", *, clusters: ArrayLike | None = None) -> Criterion:
     """The canonical correlations information criterion, which removes redundant instruments.
 
     For a subset c of |c| linearly independent instruments, whose canonical correlations with x are
@@ -207,22 +225,24 @@ def ccic(gram: Gram, penalty: Penalty = "bic") -> Criterion:
         gram: The cross-products of the data.
         penalty: The price h(n) of one more instrument: ln n for "bic", 2.01 ln(ln n) for "hq" and
             2 for "aic".
+        clusters: The number of clusters, if the rows are clustered. It takes the place of n.
 
     Returns:
-        A `Criterion` for `search`, with the status of `gram`. Its value is infinite for a subset
-        that does not identify the coefficients.
+        A `Criterion` for `search`, with the status of `gram`, or `NO_PENALTY` if the price is not
+        positive. Its value is infinite for a subset that does not identify the coefficients.
 
     Raises:
         InputError: `penalty` is unknown.
     """
-    price = penalty_weight(penalty, gram.n)
+    n = gram.n if clusters is None else jnp.asarray(clusters, gram.n.dtype)
+    price = penalty_weight(penalty, n)
 
     def value(on: Projection) -> Array:
-        criterion = on.n * _log_unexplained(on) + (on.q - on.p) * price
+        criterion = n * _log_unexplained(on) + (on.q - on.p) * price
         _, status = first_stage(on)
         return jnp.where(status == 0, criterion, jnp.inf)
 
-    return projection_criterion(gram, value)
+    return priced(projection_criterion(gram, value), price)
 
 
 def canonical_correlations(projection: Projection) -> Array:
@@ -261,7 +281,7 @@ def relevance(sample: Sample, cov: Covariance = HOMOSKEDASTIC) -> Relevance:
     gram = sample.gram
     full = sample.projection
     estimate = tsls(full)
-    usable = diagonal(gram.zz) > 0
+    usable = sample.instruments.factor.kept
     if cov.kind == "homoskedastic":
         s = error_variance(full, estimate.params) * gram.zz / gram.n
         status = estimate.status

@@ -18,10 +18,11 @@ from jaxgmm.kernels.core.covariance import (
     covariance_at,
     independent_units,
     instrument_moments,
+    units_status,
 )
 from jaxgmm.kernels.core.gram import Gram, contrast, first_stage, pivot_floors, projection_of
 from jaxgmm.kernels.core.sample import Sample
-from jaxgmm.kernels.core.status import Status, first_failure, require
+from jaxgmm.kernels.core.status import first_failure
 from jaxgmm.kernels.estimators.linear_gmm import pilot_bandwidth
 from jaxgmm.kernels.numerics.linalg import (
     cholesky,
@@ -56,7 +57,7 @@ class SubsetMoments(NamedTuple):
         """The criterion whose (s,) values for s subsets are `of_masks`."""
         gram = self.gram
         p = len(gram.ww) - 1
-        enough = require(self.units > p, Status.SINGULAR_COVARIANCE)
+        enough = units_status(self.units, self.units > p)
         return Criterion(
             Vectorised(of_masks), diagonal(gram.zz) > 0, first_failure(gram.status, enough)
         )
