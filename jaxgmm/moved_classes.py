@@ -24,7 +24,7 @@ _MOVED = {
         "Projection": "kernels.core.gram.Projection",
     },
     "kernels.linalg": {"Cholesky": "kernels.numerics.linalg.Cholesky"},
-    "kernels.linear_fit": {"LinearFit": "kernels.estimators.linear_fit.LinearFit"},
+    "kernels.linear_fit": {"LinearFit": "kernels.estimators.sandwich.LinearFit"},
     "kernels.linear_moments": {"LinearMoments": "kernels.estimators.linear_moments.LinearMoments"},
     "kernels.null": {"RobustTest": "kernels.inference.null_hypothesis.RobustTest"},
     "kernels.post_selection": {"Bounds": "kernels.focused.post_selection.Bounds"},
@@ -61,7 +61,7 @@ _MOVED = {
     "models.recipe": {"Recipe": "results.rule_spec.RuleSpec"},
     "models.results": {
         "Fit": "results.fit.Fit",
-        "Relevance": "results.relevance.Relevance",
+        "Relevance": "results.selection.Relevance",
         "Selection": "results.selection.Selection",
         "Test": "results.hypothesis_test.Test",
     },

@@ -27,6 +27,8 @@ def _model_command(
     add("--lags", type=float, help="Newey-West lags; implies --cov hac")
     add("--weights", metavar="COLUMN", help="inversely proportional to the error's variance")
     add("--absorb", metavar="COLUMNS", help="fixed effects, with commas between")
+    add("--time", metavar="COLUMN", help="each row's period or date, for lag() and --cov hac")
+    add("--entity", metavar="COLUMN", help="each row's unit in a panel, for lag() and --cov hac")
     add("--small-sample", action="store_true", help="correct the variances, and use t and F")
     add("--level", type=float, default=0.95, help="of intervals and tests (default: 0.95)")
     output = command.add_mutually_exclusive_group()

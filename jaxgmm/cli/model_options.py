@@ -3,7 +3,8 @@
 import argparse
 
 from jaxgmm.inputs.files import read
-from jaxgmm.inputs.formula import categorical_terms, formula_inputs
+from jaxgmm.inputs.formula.model_inputs import formula_inputs
+from jaxgmm.inputs.formula.parts import categorical_terms
 from jaxgmm.kernels.core.covariance import CovarianceKind
 from jaxgmm.models.iv import IV
 
@@ -22,12 +23,10 @@ def _implied_covariance(arguments: argparse.Namespace) -> CovarianceKind:
 def model_from(arguments: argparse.Namespace) -> IV:
     """The model that the arguments describe."""
     a = arguments
-    words = " ".join(filter(None, [a.formula, a.clusters, a.weights, a.absorb]))
-    labels = " ".join(filter(None, [a.clusters, a.absorb, *categorical_terms(a.formula)]))
+    options = {"clusters": a.clusters, "weights": a.weights, "time": a.time, "entity": a.entity}
+    words = " ".join(filter(None, [a.formula, a.absorb, *options.values()]))
+    labels = " ".join(filter(None, [a.clusters, a.absorb, a.entity, *categorical_terms(a.formula)]))
     data = read(a.file, words, a.encoding, a.separator, a.decimal, a.sheet, labels)
-    given = formula_inputs(
-        a.formula, data, a.clusters, a.weights, names(a.absorb) or None, strict=True
-    )
-    return IV(
-        **given, cov=a.cov or _implied_covariance(a), lags=a.lags, small_sample=a.small_sample
-    )
+    cov, options["absorb"] = a.cov or _implied_covariance(a), names(a.absorb) or None
+    given = formula_inputs(a.formula, data, options, {}, cov == "hac", from_file=True)
+    return IV(**given, cov=cov, lags=a.lags, small_sample=a.small_sample)

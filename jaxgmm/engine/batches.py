@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxgmm.engine.captured import versions
+from jaxgmm.engine.captured import Static, versions
 from jaxgmm.engine.chunks import Plan, Precision, PyTree, compile_plan
 from jaxgmm.engine.compilation import quick_options
 from jaxgmm.engine.threads import in_order, threads
@@ -21,14 +21,15 @@ _CHUNKS_PER_THREAD = 4  # at least, so that a small batch keeps every core busy 
 class _Job(NamedTuple):
     """A function with its static arguments. Equal jobs share their compilations."""
 
-    function: Callable[..., PyTree]
-    static: tuple[tuple[str, Hashable], ...]
+    function: Static
+    static: tuple[tuple[str, Static], ...]
     structure: Hashable  # of the traced arguments
     version: Hashable  # of what the function and the static arguments capture
 
     def apply(self, *leaves: Array) -> PyTree:
         """The function at the arguments with these leaves."""
-        return self.function(*jax.tree.unflatten(self.structure, leaves), **dict(self.static))
+        static = {name: part.value for name, part in self.static}
+        return self.function.value(*jax.tree.unflatten(self.structure, leaves), **static)
 
 
 def run_batch(
@@ -38,7 +39,7 @@ def run_batch(
     batch: tuple[int, ...],
     only: np.ndarray | None = None,
     dtype: Precision = "float64",
-    **static: Hashable,
+    **static: object,
 ) -> PyTree:
     """Apply `function(*arguments, **static)` to each member of a batch, and return NumPy arrays.
 
@@ -46,8 +47,9 @@ def run_batch(
     The outputs have the batch's axes in front, or one axis over the flat positions in `only`.
     """
     leaves, structure = jax.tree.flatten(arguments)
+    keys = tuple((name, Static(value)) for name, value in static.items())
     with versions(function, *static.values()) as version:
-        job = _Job(function, tuple(static.items()), structure, version)
+        job = _Job(Static(function), keys, structure, version)
         return _run(job, leaves, batch, only, dtype)
 
 

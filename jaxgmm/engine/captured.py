@@ -11,6 +11,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +21,25 @@ _DEPTH = 10
 _unchanged: dict[Hashable, Hashable] = {}
 _LIBRARIES = ("jaxgmm.", "jax.", "numpy.", "scipy.", "optax.")
 _INSTALLED = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+
+
+class Static:
+    """A value as the key of a compilation. One that cannot be hashed counts by its identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+        except TypeError:
+            self._key: Hashable = ("identity", id(value))
+        else:
+            self._key = ("value", value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -68,7 +88,9 @@ def _parts(value: object) -> list[object]:
         return [*vars(value).values(), *value.__bases__] if _is_users(value) else []
     if type(value).__module__.split(".")[0] in ("builtins", "jax", "jaxlib", "numpy", "optax"):
         return [getattr(value, "__name__", None)]
-    return [type(value), *getattr(value, "__dict__", {}).values()]
+    slots = [name for owner in type(value).__mro__ for name in vars(owner).get("__slots__", ())]
+    held = [getattr(value, name, None) for name in slots if not name.startswith("__")]
+    return [type(value), *getattr(value, "__dict__", {}).values(), *held]
 
 
 def captured(value: object) -> Hashable:

@@ -1,12 +1,28 @@
 """From what a user passes to float64 arrays with aligned batch axes and names."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxgmm.engine.memory import free_memory
 from jaxgmm.errors import InputError
+from jaxgmm.inputs.containers import (
+    Container,
+    as_column,
+    as_frame,
+    column_names,
+    float_column,
+    is_column,
+    is_frame,
+)
+from jaxgmm.inputs.names import Values, by_name
+from jaxgmm.inputs.text_columns import check_spellings
+
+MAX_COLUMNS = 10_000
+_COPIES = 6  # of its columns, which the fit of one data set holds at its peak
 
 
 class Columns(NamedTuple):
@@ -16,18 +32,36 @@ class Columns(NamedTuple):
     names: tuple[str, ...]
 
 
-def as_floats(role: str, value: ArrayLike) -> np.ndarray:
+def as_floats(role: str, value: Container) -> np.ndarray:
     """`value` as float64, without a copy where it already is. Missing values become NaN."""
     try:
-        if isinstance(value, pd.Series | pd.DataFrame):
-            return value.astype("float64").to_numpy()
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        if isinstance(value, np.ma.MaskedArray):
-            return np.ma.filled(value.astype(np.float64), np.nan)
-        return np.asarray(value, np.float64)
+        return _floats(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"`{role}` must be an array of real numbers: {error}") from None
+
+
+def _floats(value: Container) -> np.ndarray:
+    if is_frame(value):
+        if isinstance(value, pd.DataFrame) and (value.dtypes == np.float64).all():
+            return value.to_numpy()
+        frame = as_frame(value)
+        columns = [float_column(column) for _, column in frame.items()]
+        return np.array(columns, np.float64).reshape(len(columns), len(frame)).T
+    if is_column(value):
+        return float_column(as_column(value)).to_numpy()
+    if isinstance(value, list | tuple) and any(map(_has_own_types, value)):
+        return np.array([_floats(part) for part in value])
+    array = np.asanyarray(value)
+    if array.dtype.kind in "biuf":
+        return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
+    return float_column(as_column(array.ravel())).to_numpy().reshape(array.shape)
+
+
+def _has_own_types(value: object) -> bool:
+    """Whether NumPy would lose something of this element of a list."""
+    if isinstance(value, float | int):
+        return False
+    return np.ma.isMaskedArray(value) or is_column(value)
 
 
 def as_numbers(role: str, value: ArrayLike) -> np.ndarray:
@@ -39,39 +73,9 @@ def as_numbers(role: str, value: ArrayLike) -> np.ndarray:
     return as_floats(role, value)
 
 
-def check_indexes(**inputs: object) -> None:
-    """Refuse pandas inputs whose rows could be paired only by position."""
-    indexed = [(k, v.index) for k, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
-    for role, index in indexed[1:]:
-        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
-            raise InputError(
-                f"`{role}` and `{indexed[0][0]}` have different indexes: align them first."
-            )
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas or Polars frame, or a dict of columns, as a pandas frame."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if not is_frame(data) and not hasattr(data, "keys"):
-        raise InputError("`data` must be a data frame, or a dict of columns.")
-    data = data.collect() if hasattr(data, "collect") else data
-    given = {name: data[name] for name in getattr(data, "columns", data)}
-    check_indexes(**{str(name): column for name, column in given.items()})
-    try:
-        return pd.DataFrame({name: np.asarray(column) for name, column in given.items()})
-    except ValueError as error:
-        raise InputError(f"`data` must hold columns of one length: {error}.") from None
-
-
-def is_frame(value: object) -> bool:
-    """Whether this is a data frame of any library."""
-    return hasattr(type(value), "columns")
-
-
 def outcome_column(y: ArrayLike) -> Columns:
     """The dependent variable, (..., n), as one column."""
-    if is_frame(y) and np.shape(y)[1:] == (1,):
+    if is_frame(y) and len(column_names(y)) == 1:
         y = as_frame(y).iloc[:, 0]
     values = as_numbers("y", y)
     if values.ndim == 0 or values.size == 0:
@@ -95,9 +99,9 @@ def named_columns(role: str, value: ArrayLike, y: Columns) -> Columns:
 
 
 def _names(role: str, value: object, count: int) -> tuple[str, ...]:
-    given = list(getattr(value, "columns", [getattr(value, "name", None)]))
+    given = column_names(value) if is_frame(value) else [getattr(value, "name", None)]
     if len(given) == count and all(isinstance(name, str) and name for name in given):
-        return tuple(given)
+        return tuple(map(str, given))
     stem = "control" if role == "controls" else role
     single = count == 1 and role in ("y", "x")
     return (stem,) if single else tuple(f"{stem}{j + 1}" for j in range(count))
@@ -111,18 +115,63 @@ def per_row(role: str, values: np.ndarray, y: Columns) -> np.ndarray:
     return values.reshape((1,) * (len(shape) - values.ndim) + values.shape)
 
 
-def cluster_codes(clusters: ArrayLike, y: Columns) -> tuple[np.ndarray, int]:
+def label_codes(role: str, labels: Container) -> np.ndarray:
+    """Labels of any type and shape as whole numbers from 0, with -1 where one is missing."""
+    if is_frame(labels):
+        columns = [label_codes(role, column) for _, column in as_frame(labels).items()]
+        return np.column_stack(columns)
+    if is_column(labels) or (
+        isinstance(labels, list | tuple) and labels and np.ndim(labels[0]) == 0
+    ):
+        shape, column = (len(labels),), as_column(labels)
+    else:
+        array = (
+            np.array(labels, object) if isinstance(labels, list | tuple) else np.asanyarray(labels)
+        )
+        shape, column = array.shape, as_column(array.ravel())
+    codes, distinct = pd.factorize(column)
+    check_spellings(role, distinct)
+    return codes.reshape(shape)
+
+
+def label_columns(role: str, labels: Container, n: int) -> list[pd.Series]:
+    """One or more columns of n labels: a column, a list of them, a matrix or a table."""
+    if is_frame(labels):
+        given = [column for _, column in as_frame(labels).items()]
+    elif isinstance(labels, list | tuple) and labels and np.shape(labels[0]) == (n,):
+        given = list(labels)
+    elif isinstance(labels, list | tuple) and labels and np.ndim(labels[0]) == 1:
+        given = list(np.array(labels, object).T)
+    elif is_column(labels) or np.ndim(labels) != 2:
+        given = [labels]
+    else:
+        given = list(np.asanyarray(labels).T)
+    if not given or any(np.shape(column) != (n,) for column in given):
+        raise InputError(f"`{role}` must hold {n} labels, or a column of them for each effect.")
+    return [as_column(column).reset_index(drop=True) for column in given]
+
+
+def cluster_codes(clusters: Container, y: Columns) -> tuple[np.ndarray, int]:
     """Labels of any type as integer codes, and a bound on their number in any one data set."""
-    labels = per_row("clusters", np.asarray(clusters), y)
-    codes, distinct = pd.factorize(labels.ravel())
+    codes = per_row("clusters", label_codes("clusters", clusters), y)
     if (codes < 0).any():
-        row = np.argmax(codes < 0) % labels.shape[-1]
+        row = np.argmax(codes < 0) % codes.shape[-1]
         raise InputError(f"`clusters` has a missing label in row {row}.")
-    codes = codes.reshape(labels.shape)
-    if len(distinct) <= labels.shape[-1]:
-        return codes.astype(np.int32), len(distinct)
-    codes = np.apply_along_axis(lambda member: pd.factorize(member)[0], -1, codes)
+    if codes.max() >= codes.shape[-1]:
+        codes = np.apply_along_axis(lambda member: pd.factorize(member)[0], -1, codes)
     return codes.astype(np.int32), int(codes.max()) + 1
+
+
+def check_size(n: int, count: int, remedy: str) -> None:
+    """Refuse a data set of n rows whose columns are too many, or too large for the memory."""
+    if count > MAX_COLUMNS:
+        raise InputError(f"{count:,} columns are too many: the limit is {MAX_COLUMNS:,}. {remedy}")
+    needed = 8 * count * (_COPIES * int(n) + 3 * count)
+    if needed > 2**27 and needed > (free := free_memory()):
+        raise InputError(
+            f"{count:,} columns of {n:,} rows need about {needed / 1e9:,.1f} GB, and "
+            f"{free / 1e9:,.1f} GB are free. {remedy}"
+        )
 
 
 def batch_shape(rank: int, **arrays: np.ndarray | None) -> tuple[int, ...]:
@@ -148,10 +197,10 @@ def check_finite(block: Columns, index: pd.Index | None = None) -> None:
 
 
 def hypothesis(
-    value: ArrayLike, batch: tuple[int, ...], count: int, name: str = "value"
+    value: Values, batch: tuple[int, ...], names: Sequence[str], name: str = "value"
 ) -> np.ndarray:
-    """The hypothesised values of `count` coefficients, with leading axes that fit the batch."""
-    given = as_floats(name, value)
+    """The hypothesised values of the named coefficients, with leading axes that fit the batch."""
+    given, count = as_floats(name, by_name(name, value, names)), len(names)
     null = given[..., None] if count == 1 and given.ndim == len(batch) else given
     try:
         np.broadcast_to(null, (*batch, count))

@@ -1,37 +1,19 @@
 """Fixed effects with too many levels for dummies: their removal, and the rank that they take."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxgmm.errors import EstimationError, InputError
+from jaxgmm.inputs.arrays import label_codes, label_columns
 
 _TOLERANCE = 1e-14
 _MAX_STEPS = 20_000
 _ABSORBED = 1e-9  # a column this much smaller afterwards is rounding error
 _EXACT_LEVELS = 2000
+_MOST_LAGS = 200  # a level whose rows lie further apart takes a negligible share of them
 _COLUMNS = 64  # at a time
-
-
-def _label_columns(labels: Any, n: int) -> list[np.ndarray]:
-    if hasattr(labels, "columns"):
-        columns = [np.asarray(labels[name]) for name in labels.columns]
-    elif (
-        isinstance(labels, list | tuple)
-        and labels
-        and np.ndim(labels[0]) == 1
-        and len(labels[0]) == n
-    ):
-        columns = [np.asarray(column) for column in labels]
-    else:
-        columns = list(np.atleast_2d(np.asarray(labels).T))
-    if not columns or any(column.shape != (n,) for column in columns):
-        raise InputError(f"`absorb` must hold {n} labels, or a column of them for each effect.")
-    return columns
 
 
 def _dummies(codes: np.ndarray, root: np.ndarray) -> sparse.csr_array:
@@ -70,7 +52,10 @@ class FixedEffects:
             )
         self._rows = np.ones(n, bool) if weights is None else weights.ravel() > 0
         self._root = np.sqrt(np.ones(n) if weights is None else weights.ravel())[self._rows]
-        self._codes = [pd.factorize(column[self._rows])[0] for column in _label_columns(labels, n)]
+        self._codes = [
+            label_codes("absorb", column[self._rows])
+            for column in label_columns("absorb", labels, n)
+        ]
         for codes in self._codes:
             if (codes < 0).any():
                 row = np.flatnonzero(self._rows)[np.argmax(codes < 0)]
@@ -99,6 +84,23 @@ class FixedEffects:
             if (cluster_of_level[levels] == clusters).all():
                 nested.append(block)
         return max(_rank(nested) - 1, 0)
+
+    def overlap(self, slots: np.ndarray, periods: int) -> np.ndarray:
+        """For each lag from 1, the sum over levels of the share of their pairs of rows at that lag.
+
+        `slots` places each row in a grid of entities by `periods`.
+        """
+        slots = slots[self._rows]
+        found = np.zeros(min(periods - 1, _MOST_LAGS))
+        for codes in self._codes:
+            sizes = np.bincount(codes)
+            share = np.append(2 / np.maximum(sizes * (sizes - 1), 1), 0)  # a gap has none
+            grid = np.full((slots.max() // periods + 1, periods), -1)
+            grid.flat[slots] = codes
+            for lag in range(1, found.size + 1):
+                later = grid[:, lag:]
+                found[lag - 1] += share[later[later == grid[:, :-lag]]].sum()
+        return found
 
     def _residuals(self, columns: np.ndarray) -> np.ndarray:
         """Least squares on the dummies by conjugate gradients, for all the columns at once."""

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxgmm.engine.chunks import PyTree
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.inputs.moment_data import MomentFunction
+from jaxgmm.inputs.moment_function import MomentFunction
 from jaxgmm.kernels.core.covariance import moment_rows
 
 

@@ -1,49 +1,81 @@
 """From what a user passes to `GMM` to checked arrays."""
 
-from collections.abc import Callable, Hashable, Mapping
-from functools import lru_cache
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgmm.engine.captured import versions
 from jaxgmm.engine.chunks import PyTree
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.inputs.arrays import as_floats, as_frame, as_numbers, check_indexes, is_frame
-from jaxgmm.inputs.names import Names, check_indexing, distinct_names
-from jaxgmm.inputs.text_columns import numbers_in
+from jaxgmm.inputs.arrays import as_floats, as_numbers
+from jaxgmm.inputs.containers import (
+    Container,
+    as_column,
+    as_frame,
+    column_names,
+    float_column,
+    holds_numbers,
+    is_column,
+    is_frame,
+    shared_index,
+)
+from jaxgmm.inputs.names import Names, by_name, distinct_names, labels_of
 
-MomentFunction = Callable[[jax.Array, PyTree], jax.Array]  # from theta and one data set to rows
 Start = ArrayLike | Mapping[str, float]
 Bounds = ArrayLike | Mapping[str, tuple[float | None, float | None]]
 
 
-def widened(data: PyTree) -> PyTree:
-    """Traced data in float64, but for integers, which may serve as indices."""
-    return jax.tree.map(lambda a: a.astype(int if a.dtype.kind in "iu" else float), data)
+def _is_leaf(node: object) -> bool:
+    is_list = isinstance(node, list) and bool(node) and (node[0] is None or np.isscalar(node[0]))
+    return is_list or is_frame(node)
+
+
+def _column_array(column: pd.Series) -> np.ndarray:
+    """A column's numbers. Whole ones stay whole unless one is missing, as they may be indices."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype == object:
+        column = as_column(column.tolist())
+    if column.dtype.kind in "biu" and not column.hasnans:
+        return column.to_numpy()
+    return float_column(column).to_numpy()
+
+
+def _has_numbers(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.categories.dtype.kind in "biuf"
+    return column.dtype.kind != "c" and (column.dtype != object or holds_numbers(column))
+
+
+def _converted(path: jax.tree_util.KeyPath, leaf: Container) -> PyTree:
+    if is_frame(leaf):  # its text columns, such as names, cannot be moments
+        columns = as_frame(leaf).items()
+        return {name: _column_array(column) for name, column in columns if _has_numbers(column)}
+    if is_column(leaf) or isinstance(leaf, list):
+        leaf = as_column(leaf)
+        if _has_numbers(leaf):
+            return _column_array(leaf)
+    if isinstance(leaf, int | jax.Array) or (
+        np.ma.isMaskedArray(leaf) and not np.ma.is_masked(leaf)
+    ):
+        leaf = np.asarray(leaf)
+    return as_numbers(f"data{jax.tree_util.keystr(path)}", leaf)
+
+
+def row_options(data: PyTree, **options: Container) -> tuple[dict[str, Container], pd.Index | None]:
+    """Options with a value for each row, of which names are looked up, and the rows' index."""
+    for role, value in options.items():
+        if isinstance(value, str):
+            check_option("column", value, map(str, column_names(data)))
+            options[role] = as_frame(data, value.__eq__)[value]
+    leaves = jax.tree.leaves_with_path(data, _is_leaf)
+    named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+    return options, shared_index(named | options)
 
 
 def data_arrays(data: PyTree, rank: int) -> tuple[PyTree, tuple[int, ...]]:
     """The data as a pytree of NumPy arrays, and the batch's shape. A frame becomes a dict."""
-
-    def is_leaf(node: object) -> bool:
-        numbers = isinstance(node, list) and bool(node) and np.isscalar(node[0])
-        return numbers or is_frame(node)
-
-    def convert(path: jax.tree_util.KeyPath, leaf: PyTree) -> PyTree:
-        if is_frame(leaf):  # its text columns, such as names, cannot be moments
-            table = pd.DataFrame(
-                {c: numbers_in(v) for c, v in as_frame(leaf).items()}
-            ).select_dtypes(["number", "bool"])
-            return {name: convert(path, column) for name, column in table.items()}
-        array = np.asarray(leaf) if isinstance(leaf, list | int | jax.Array) else leaf
-        return as_numbers(f"data{jax.tree_util.keystr(path)}", array)
-
-    leaves = jax.tree.leaves_with_path(data, is_leaf)
-    check_indexes(**{f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves})
-    arrays = jax.tree.map_with_path(convert, data, is_leaf=is_leaf)
+    arrays = jax.tree.map_with_path(_converted, data, is_leaf=_is_leaf)
     shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
     try:
         if any(len(shape) < rank for shape in shapes):
@@ -62,7 +94,12 @@ def data_arrays(data: PyTree, rank: int) -> tuple[PyTree, tuple[int, ...]]:
 def parameters(start: Start, names: Names | None, rank: int) -> tuple[np.ndarray, tuple[str, ...]]:
     """The start, with `rank` batch axes, and the parameters' names."""
     if isinstance(start, Mapping | pd.Series):
-        names, start = list(dict(start)) if names is None else names, list(dict(start).values())
+        start = pd.Series(start)
+    if names is None and (labels_of(start) or isinstance(start, pd.Series)):
+        names = labels_of(start) or [str(label) for label in pd.Series(start).index]
+    elif names is not None:
+        names = [names] if isinstance(names, str) else [str(name) for name in names]
+        start = by_name("start", start, names)
     values = np.atleast_1d(as_floats("start", start))
     if values.ndim not in (1, rank + 1) or not values.size or not np.isfinite(values).all():
         raise InputError(
@@ -82,6 +119,8 @@ def box(
             check_option("parameter", name, names)
         listed = [(bounds or {}).get(name, (None, None)) for name in names]
         pairs = as_floats("bounds", np.array(listed, object))
+    elif isinstance(bounds, pd.DataFrame):  # a row for each parameter
+        pairs = as_floats("bounds", by_name("bounds", bounds.T, names).T)
     else:
         pairs = as_floats("bounds", bounds)
     pairs = pairs[None] if pairs.shape == (2,) and len(names) == 1 else pairs
@@ -99,53 +138,3 @@ def box(
             raise InputError(f"The bounds of {name!r} must be ascending, and hold its start.")
     shape = (1,) * (start.ndim - 1) + low.shape
     return low.reshape(shape), high.reshape(shape)
-
-
-@lru_cache(maxsize=256)
-def _output(
-    function: MomentFunction, p: int, leaves: tuple[Hashable, ...], structure: PyTree, _: Hashable
-) -> PyTree:
-    member = jax.tree.unflatten(structure, leaves)
-    member = jax.eval_shape(widened, member)
-    found = jax.eval_shape(lambda *both: function(*both), np.zeros(p), member)
-    check_indexing(function, p, member)
-    return found
-
-
-def moment_shape(
-    function: MomentFunction, p: int, data: PyTree, rank: int, role: str = "moments"
-) -> tuple[int, int]:
-    """The (n, q) of a function of `(theta, data)`, or an error that says how to mend it."""
-    if not callable(function):
-        raise InputError(f"`{role}` must be a function of (theta, data).")
-    member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), data)
-    try:
-        with jax.enable_x64(), versions(function) as captured:
-            leaves, structure = jax.tree.flatten(member)
-            found = _output(function, p, tuple(leaves), structure, captured)
-    except (
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-    ) as error:
-        raise InputError(
-            f"`{role}` calls NumPy on a traced array: use jax.numpy in its place."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
-        raise InputError(
-            f"`{role}` uses a traced value in `if`, `float`, `math` or a boolean index: use "
-            "jax.numpy, with jnp.where for a choice."
-        ) from error
-    except InputError:
-        raise
-    except (TypeError, ValueError, KeyError, IndexError) as error:
-        raise InputError(
-            f"`{role}(theta, data)` failed for one data set, with {error!r}."
-        ) from error
-    shape = getattr(found, "shape", None)
-    if shape is None or len(shape) != 2 or found.dtype.kind != "f" or shape[0] <= shape[1]:
-        kind = f"a {type(found).__name__}" if shape is None else f"{found.dtype} of shape {shape}"
-        raise InputError(
-            f"`{role}` must return real numbers of shape (n, q), a row for each observation with "
-            f"n > q, but it returns {kind}. Do not average the rows; for one column, add an axis."
-        )
-    return shape

@@ -2,16 +2,20 @@
 
 import contextlib
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgmm.engine.chunks import PyTree
-from jaxgmm.errors import InputError, check_option
+from jaxgmm.errors import InputError, check_option, warn
+from jaxgmm.inputs.containers import Container, as_frame, is_frame
 
 Labels = str | int | Iterable[str | int]  # names or positions, one or several
 Names = str | Iterable[str]
+Values = ArrayLike | Mapping[str, ArrayLike]  # in order, or by name
 ParameterFunction = Callable[[jax.Array], jax.typing.ArrayLike]  # written with `jax.numpy`
 
 
@@ -29,6 +33,53 @@ def positions(role: str, labels: Labels, names: Sequence[str]) -> tuple[int, ...
             check_option(role, label, names)
             found.append(list(names).index(str(label)))
     return tuple(found)
+
+
+def labels_of(value: Container) -> list[str]:
+    """The names in a dict, the index of a pandas column or the columns of a table, if all text."""
+    if isinstance(value, Mapping | pd.Series):
+        labels = list(value.keys())
+    else:
+        labels = list(as_frame(value).columns) if is_frame(value) else []
+    return labels if all(isinstance(label, str) for label in labels) else []
+
+
+def by_name(role: str, value: Container, names: Sequence[str]) -> Container:
+    """Labelled values with their last axis in the order of `names`. Others stay as they are."""
+    labels = labels_of(value)
+    if not isinstance(value, Mapping) and not set(labels) & set(names):
+        if len(labels) == len(names) > 1:
+            warn(f"The labels of `{role}` are none of {list(names)}, so it is taken in its order.")
+        return value
+    if len(set(labels)) < len(labels) or len(set(names)) < len(names):
+        raise InputError(f"`{role}` cannot be matched by name, as a name is repeated.")
+    if lacking := [name for name in names if name not in labels]:
+        raise InputError(f"`{role}` has the labels {labels}, and lacks {', '.join(lacking)}.")
+    if isinstance(value, Mapping):
+        return np.stack(np.broadcast_arrays(*(value[name] for name in names)), axis=-1)
+    return (value if isinstance(value, pd.Series) else as_frame(value))[list(names)]
+
+
+def square_by_name(role: str, value: Container, names: Sequence[str]) -> Container:
+    """A labelled square matrix with both axes in the order of `names`. Others stay as they are."""
+    if not is_frame(value):
+        return value
+    matrix = as_frame(value)
+    if len(matrix) == len(matrix.columns) and not labels_of(matrix.T):
+        matrix = matrix.set_axis(matrix.columns)  # its rows follow its columns
+    elif len(matrix) == len(matrix.columns) and not labels_of(matrix):
+        matrix = matrix.set_axis(matrix.index, axis=1)
+    matrix = by_name(role, matrix, names)
+    return by_name(role, matrix.T, names).T if list(matrix.columns) == list(names) else matrix
+
+
+def named_targets(value: Container, target: Labels | None, names: Sequence[str]) -> Labels | None:
+    """The targets of a test: those given, or else those that a labelled hypothesis names."""
+    labels = labels_of(value)
+    named = isinstance(value, Mapping) or bool(set(labels) & set(names))
+    if target is not None or not named:
+        return target
+    return sorted(positions("coefficient", labels, names))
 
 
 def distinct_names(role: str, names: Names | None, stem: str, count: int) -> tuple[str, ...]:

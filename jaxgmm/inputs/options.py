@@ -1,8 +1,8 @@
 """Checks of options: numbers, a covariance, a weight matrix and a family of subsets."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Literal, get_args
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +12,7 @@ from jaxgmm.inputs.arrays import (
     as_floats,
     batch_shape,
 )
-from jaxgmm.inputs.names import Labels, positions
-from jaxgmm.kernels.core.covariance import CovarianceKind
+from jaxgmm.inputs.names import Labels, by_name, labels_of, positions, square_by_name
 from jaxgmm.kernels.selection import candidates as families
 
 # Which subsets to search: all, nested ones, the unions of named blocks, or the rows of a matrix.
@@ -28,28 +27,13 @@ def check_number(name: str, value: object, least: float = -np.inf) -> float:
     return float(value)
 
 
-def hac_bandwidth(
-    cov: str, clusters: object, lags: float | None, bandwidth: float | None, kernel: str
-) -> float | None:
-    """Check that the covariance's options go together, and return the bandwidth if it is given."""
-    check_option("cov", cov, get_args(CovarianceKind))
-    if (cov == "cluster") != (clusters is not None):
-        raise InputError('`clusters` and cov="cluster" go together: pass both or neither.')
-    if cov != "hac" and (lags is not None or bandwidth is not None or kernel != "bartlett"):
-        raise InputError('`lags`, `bandwidth` and `kernel` apply only with cov="hac".')
-    if lags is not None and bandwidth is not None:
-        raise InputError("Pass `lags` or `bandwidth`, which is lags + 1, but not both.")
-    if lags is not None:
-        return check_number("lags", lags, 0) + 1
-    if bandwidth is not None and check_number("bandwidth", bandwidth, 0) == 0:
-        raise InputError("`bandwidth` must be positive.")
-    return None if bandwidth is None else float(bandwidth)
-
-
-def weight_matrix(weight: ArrayLike, q: int, k: int, batch: tuple[int, ...]) -> np.ndarray:
-    """A symmetric GMM weight matrix for q or q + k moments, with the batch's axes."""
-    rank = len(batch)
-    matrix = as_floats("weight_matrix", weight)
+def weight_matrix(
+    weight: ArrayLike, moments: Sequence[str], controls: Sequence[str], batch: tuple[int, ...]
+) -> np.ndarray:
+    """A symmetric GMM weight matrix, with the batch's axes, with or without the controls."""
+    rank, q, k = len(batch), len(moments), len(controls)
+    names = [*moments, *controls] if len(labels_of(weight)) > q else moments
+    matrix = as_floats("weight_matrix", square_by_name("weight_matrix", weight, names))
     if matrix.ndim not in (2, rank + 2) or matrix.shape[-2:] not in ((q, q), (q + k, q + k)):
         other = f", or {(q + k, q + k)} with the controls and intercept" if k else ""
         raise InputError(f"`weight_matrix` has shape {matrix.shape}: it must be {(q, q)}{other}.")
@@ -75,7 +59,7 @@ def subset_family(
     if isinstance(candidates, Mapping):
         blocks = [positions(role, block, names) for block in candidates.values()]
         return families.block_unions(q, blocks, kept)
-    masks = as_floats("candidates", candidates)
+    masks = as_floats("candidates", by_name("candidates", candidates, names))
     if masks.ndim != 2 or masks.shape[1] != q or not np.isin(masks, (0, 1)).all():
         raise InputError(
             f'`candidates` must be "all", "nested", a dict of blocks, or an (m, {q}) boolean '

@@ -5,12 +5,19 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxgmm.errors import InputError
 from jaxgmm.inputs.arrays import as_floats
-from jaxgmm.inputs.names import Labels, ParameterFunction, function_names, positions
+from jaxgmm.inputs.containers import is_frame
+from jaxgmm.inputs.names import (
+    Labels,
+    ParameterFunction,
+    Values,
+    by_name,
+    function_names,
+    positions,
+    square_by_name,
+)
 
 SuspectLabels = Labels | Mapping[str, Labels]  # moments, or named blocks of them
 SuspectSets = Literal["all"] | Iterable[Labels]  # lists of names, or the rows of a boolean matrix
@@ -32,6 +39,11 @@ class Suspects:
     def baseline(self) -> np.ndarray:
         """(q,) bool: the moments that are taken to be valid."""
         return ~np.isin(range(len(self.names)), self.suspect)
+
+    @property
+    def suspect_names(self) -> tuple[str, ...]:
+        """The names of the suspect moments, in the order in which they were named."""
+        return tuple(self.names[j] for j in self.suspect)
 
     def check_baseline(self, needed: int, role: str) -> str:
         """Refuse a baseline with fewer than `needed` moments, and return its names."""
@@ -76,10 +88,8 @@ def suspects(
     blocks, index = as_blocks(suspect, role, names), np.arange(len(names))
     found = tuple(j for block in blocks.values() for j in block)
     baseline = ~np.isin(index, found)
-    if isinstance(candidates, pd.DataFrame):
-        candidates = candidates.to_numpy(bool)[
-            :, np.argsort(positions(role, list(candidates), names))
-        ]
+    if is_frame(candidates):
+        candidates = as_floats("candidates", by_name("candidates", candidates, names)) != 0
     if isinstance(candidates, str | Mapping) or not isinstance(candidates, Iterable):
         if candidates != "all":
             raise InputError(
@@ -148,9 +158,10 @@ def read_target(
     raise InputError("Name at least one target.")
 
 
-def risk_weight(weight: ArrayLike, count: int) -> np.ndarray:
+def risk_weight(weight: Values, targets: tuple[str, ...]) -> np.ndarray:
     """The weights of several targets, as a positive semi-definite matrix."""
-    given = as_floats("weight", weight)
+    matched = square_by_name if is_frame(weight) else by_name
+    given, count = as_floats("weight", matched("weight", weight, targets)), len(targets)
     matrix = np.diag(given) if given.ndim == 1 else given
     if matrix.shape != (count, count):
         raise InputError(

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from functools import partial
 from typing import Any, Literal, get_args
 
+import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -11,19 +12,30 @@ from numpy.typing import ArrayLike
 from jaxgmm.engine.chunks import PyTree
 from jaxgmm.errors import InputError, check_option, warn
 from jaxgmm.inputs import moment_data, options, suspects
-from jaxgmm.inputs.arrays import Columns, as_floats, batch_shape, cluster_codes
-from jaxgmm.inputs.moment_data import Bounds, MomentFunction, Start
+from jaxgmm.inputs.arrays import Columns, as_floats, batch_shape
+from jaxgmm.inputs.covariance import CovarianceOptions
+from jaxgmm.inputs.moment_data import Bounds, Start
+from jaxgmm.inputs.moment_function import (
+    MomentFunction,
+    check_moments,
+    one_member,
+    whole_leaves,
+    widened,
+)
 from jaxgmm.inputs.names import (
     Labels,
     Names,
+    Values,
+    by_name,
     check_one_target,
     distinct_names,
+    named_targets,
     positions,
     target_positions,
 )
 from jaxgmm.inputs.options import Subsets, check_count, check_level
 from jaxgmm.inputs.suspects import FocusTarget, SuspectLabels, SuspectSets
-from jaxgmm.kernels.core.covariance import Covariance, HacKernel
+from jaxgmm.kernels.core.hac import HacKernel
 from jaxgmm.kernels.core.status import first_failure
 from jaxgmm.kernels.estimators.gmm_fit import GmmEstimator
 from jaxgmm.kernels.selection.candidates import candidate_masks
@@ -31,6 +43,7 @@ from jaxgmm.kernels.selection.relevance import Penalty
 from jaxgmm.models import gmm_select, wald
 from jaxgmm.models.gmm_diagnostics import diagnose
 from jaxgmm.models.gmm_robust import GmmInference
+from jaxgmm.models.model import Model, verb
 from jaxgmm.models.moment_runner import MomentRunner, Problem
 from jaxgmm.models.procedure import Procedure, Verb, outputs, with_defaults
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
@@ -39,16 +52,16 @@ from jaxgmm.results.fit import Fit
 from jaxgmm.results.focused import Focused
 from jaxgmm.results.gmm_diagnostics import GmmDiagnostics
 from jaxgmm.results.hypothesis_test import Test
-from jaxgmm.results.relevance import Relevance
+from jaxgmm.results.model_result import CovarianceFacts
 from jaxgmm.results.rule_spec import RuleSpec
-from jaxgmm.results.selection import Selection
+from jaxgmm.results.selection import Relevance, Selection
 
 Method = Literal["wald", "s", "ar", "k", "clr"]
 SelectionCriterion = Literal["rmsc", "msc", "downward-j", "msc-rmsc", "downward-j-rmsc"]
 _MAX_CANDIDATES = 2**16
 
 
-class GMM:
+class GMM(Model):
     """The model E[moments(theta, data)] = 0, with derivatives by automatic differentiation.
 
     It holds one data set or a batch of them, and has the verbs of `IV`. In their formulas there are
@@ -56,14 +69,17 @@ class GMM:
     S the covariance of root n times g (Hansen 1982).
 
     Args:
-        moments: a `jax.numpy` function from (p,) parameters and one data set to (n, q) rows.
-        data: any pytree of arrays. A data frame becomes a dict of its numeric columns.
+        moments: any callable, written with `jax.numpy`, from (p,) parameters and one data set to
+            (n, q) rows.
+        data: any pytree of arrays. A data frame becomes a dict of its numeric columns. They reach
+            `moments` as float64, but for those that it needs as whole numbers, such as indices.
         start: where searches begin: (p,), (*batch, p), or a dict that also names the parameters.
         cov: how the rows depend on each other: "robust" (not at all), "cluster" or "hac".
         batch_ndim: how many leading axes of the data are the batch. Axes of size 1 broadcast.
         names, moment_names: of the parameters and the moments.
         bounds: a (lower, upper) pair for each parameter, or a dict of them. None is no bound.
-        clusters, lags, kernel, bandwidth, centered: as in `IV`.
+        lags, kernel, bandwidth, centered: as in `IV`.
+        clusters, time, entity: as in `IV`, or the names of columns of `data`.
 
     A compilation is kept for each function and the values that it captures. To reuse it, define
     `moments` once, and let all that varies enter through `data`.
@@ -93,32 +109,41 @@ class GMM:
         kernel: HacKernel = "bartlett",
         bandwidth: float | None = None,
         centered: bool = True,
+        time: ArrayLike | None = None,
+        entity: ArrayLike | None = None,
     ) -> None:
         check_option("cov", cov, ("robust", "cluster", "hac"))
         check_count("batch_ndim", batch_ndim, 0)
-        bandwidth = options.hac_bandwidth(cov, clusters, lags, bandwidth, kernel)
+        by_row, index = moment_data.row_options(data, clusters=clusters, time=time, entity=entity)
+        settings = CovarianceOptions(
+            cov, lags=lags, kernel=kernel, bandwidth=bandwidth, centered=centered, **by_row
+        )
         arrays, batch = moment_data.data_arrays(data, batch_ndim)
         theta, names = moment_data.parameters(start, names, batch_ndim)
-        n, q = moment_data.moment_shape(moments, len(names), arrays, batch_ndim)
+        (n, q), whole = check_moments(moments, len(names), arrays, batch_ndim)
         if q < len(names):
             raise InputError(
                 f"The model is not identified: it has {q} moments for {len(names)} parameters."
             )
         rows = Columns(np.broadcast_to(0.0, (*batch, n, 1)), ())
-        codes, groups = (None, None) if clusters is None else cluster_codes(clusters, rows)
+        covariance = settings.covariance(
+            rows, index if index is not None and len(index) == n else None
+        )
+        codes = None if covariance.clusters is None else np.asarray(covariance.clusters)
         batch = batch_shape(batch_ndim, data=rows.values, start=theta, clusters=codes)
-        width = None if bandwidth is None else np.full((1,) * batch_ndim, bandwidth)
         self._runner = MomentRunner(
             moments,
             arrays,
             theta,
             moment_data.box(bounds, names, theta),
-            Covariance(cov, codes, groups, kernel, width, bool(centered)),  # type: ignore[arg-type]
+            covariance,
             batch,
             n,
             names,
             distinct_names("moment_names", moment_names, "m", q),
+            whole,
         )
+        self._facts = CovarianceFacts.of(covariance, None, q)
 
     def __repr__(self) -> str:
         runner = self._runner
@@ -127,6 +152,7 @@ class GMM:
             f"n={runner.n}, cov={runner.cov.kind!r}, batch={runner.batch})"
         )
 
+    @verb
     def fit(
         self,
         estimator: GmmEstimator = "two-step",
@@ -180,10 +206,10 @@ class GMM:
             if estimator in ("cue", "el", "et"):
                 raise InputError(f"`weight_matrix` does not apply to the estimator {estimator!r}.")
             extra["weight"] = options.weight_matrix(
-                weight_matrix, len(runner.moment_names), 0, runner.batch
+                weight_matrix, runner.moment_names, (), runner.batch
             )
         if starts is not None:
-            points = as_floats("starts", starts)
+            points = as_floats("starts", by_name("starts", starts, runner.names))
             if (
                 points.ndim != 2
                 or points.shape[1] != len(runner.names)
@@ -233,6 +259,7 @@ class GMM:
             gradient_norm=found.gradient_norm[()],
         )
 
+    @verb
     def diagnostics(self, suspect: Labels = ()) -> GmmDiagnostics:
         """Test whether the parameters are identified, and whether the moments are valid.
 
@@ -257,6 +284,7 @@ class GMM:
         named = positions("moment", suspect, self._runner.moment_names)
         return diagnose(self._runner, self.fit(), named)
 
+    @verb
     def relevance(self, score: MomentFunction | None = None) -> Relevance:
         """Measure what the moments say about the parameters, together and one by one.
 
@@ -280,22 +308,27 @@ class GMM:
             array([0.13, 0.  ])
         """
         runner, p = self._runner, len(self._runner.names)
-        if score is not None and moment_data.moment_shape(
-            score, p, runner.data, len(runner.batch), "score"
-        ) != (runner.n, p):
-            raise InputError(f"`score` must return shape {(runner.n, p)}.")
+        whole: tuple[int, ...] = ()
+        if score is not None:
+            shape, whole = check_moments(score, p, runner.data, len(runner.batch), "score")
+            if shape != (runner.n, p):
+                raise InputError(f"`score` must return shape {(runner.n, p)}.")
         fit = self.fit()
         *values, own = runner.attempt(
-            gmm_select.relevance_job, (fit.params, np.asarray(fit.bandwidth)), score=score
+            gmm_select.relevance_job,
+            (fit.params, np.asarray(fit.bandwidth)),
+            score=score,
+            score_whole=whole,
         )
         runner.report("measure relevance", own * (np.asarray(fit.status) == 0))
         status = as_status(np.where(np.asarray(fit.status) == 0, own, fit.status))
         correlations, entropy, contribution, share = (value[()] for value in values)
         return Relevance(runner.moment_names, correlations, entropy, contribution, share, status)
 
+    @verb
     def test(
         self,
-        value: ArrayLike,
+        value: Values,
         method: Method = "wald",
         target: Labels | None = None,
         *,
@@ -309,7 +342,8 @@ class GMM:
         identified.
 
         Args:
-            value: a number, one for each target, or such values for each data set of a batch.
+            value: a number, one for each target, or such values for each data set of a batch. A
+                dict or a labelled column is matched by name, and by default names the targets.
             method: "wald", "s" (also called "ar"), "k" or "clr".
             target: the parameters, by name or position; by default all.
             estimator: for "wald", as in `fit`.
@@ -325,11 +359,13 @@ class GMM:
             >>> print(model.test(2.0, "s").p_value.round(2))
             0.97
         """
+        target = named_targets(value, target, self._runner.names)
         inference = self._inference(method, target, estimator)
         if method == "wald":
             return wald.test_coefficients(self.fit(estimator), value, inference.targets)
         return inference.test(value)
 
+    @verb
     def confidence_set(
         self,
         method: Method = "wald",
@@ -369,6 +405,7 @@ class GMM:
             return wald.interval(self.fit(estimator), level, inference.targets[0])
         return inference.confidence_set(level, within)
 
+    @verb
     def confidence_region(
         self,
         method: Method = "s",
@@ -408,6 +445,7 @@ class GMM:
         targets = target_positions(target, self._runner.names, len(self._runner.names))
         return GmmInference(self._runner, "s" if method == "ar" else method, targets)
 
+    @verb
     def select(
         self,
         criterion: SelectionCriterion = "rmsc",
@@ -485,6 +523,7 @@ class GMM:
         extra = (runner.shared(masks), runner.shared(float(level)))
         return extra, {"criterion": criterion, "penalty": penalty, "top": min(top, len(masks))}
 
+    @verb
     def fmsc(
         self,
         suspect: SuspectLabels,
@@ -492,7 +531,7 @@ class GMM:
         positive_part: bool = False,
         *,
         candidates: SuspectSets = "all",
-        weight: ArrayLike | None = None,
+        weight: Values | None = None,
         estimator: GmmEstimator = "two-step",
     ) -> Focused:
         """Choose the suspect moments that give the target's estimate the least error.
@@ -520,9 +559,7 @@ class GMM:
         aim, targets = suspects.read_target(target, runner.names, len(runner.names))
         sets = suspects.suspects(suspect, candidates, "moment", runner.moment_names)
         baseline = sets.check_baseline(len(runner.names), "moments")
-        matrix = (
-            None if weight is None else runner.shared(suspects.risk_weight(weight, len(targets)))
-        )
+        matrix = None if weight is None else runner.shared(suspects.risk_weight(weight, targets))
         spec, extra = (
             RuleSpec(positive_part=bool(positive_part)),
             (runner.shared(sets.masks), matrix),
@@ -540,12 +577,15 @@ class GMM:
         focus, outcome = found.result
         return Focused(targets, sets, focus, spec, outcome)
 
-    def _procedure(self, verb: Verb, given: dict[str, Any]) -> Procedure:
+    def _procedure(self, what: Verb, given: dict[str, Any]) -> Procedure:
         runner = self._runner
-        if callable(verb):
-            return runner.procedure(lambda problem: outputs(0, verb(problem.data, **given)), ())
-        given = with_defaults(self, verb, ("fit", "select"), given)
-        estimator, selecting = given["estimator"], verb == "select"
+        if callable(what):
+            function = partial(what, **given)
+            with jax.enable_x64():
+                whole = whole_leaves(function, one_member(runner.data, 0))
+            return runner.procedure(lambda at: outputs(0, function(widened(at.data, whole))), ())
+        given = with_defaults(self, what, ("fit", "select"), given)
+        estimator, selecting = given["estimator"], what == "select"
         extra: Any = self._select_request(**given) if selecting else self._fit_request(**given)
 
         def apply(problem: Problem) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxgmm import kernels as k
 from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.arrays import as_floats, hypothesis
+from jaxgmm.inputs.names import Values
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.inference.gmm_tests import GmmMethod, search_range
 from jaxgmm.models.moment_runner import MomentRunner, Problem
@@ -81,9 +82,9 @@ class GmmInference:
     def _tests(self, values: np.ndarray) -> Any:
         return self.runner.attempt(_test_job, values, method=self.method, target=self.targets)
 
-    def test(self, value: ArrayLike) -> Test:
+    def test(self, value: Values) -> Test:
         """Test that the targets equal `value`."""
-        values = hypothesis(value, self.runner.batch, len(self.targets))[..., None, :]
+        values = hypothesis(value, self.runner.batch, self._names)[..., None, :]
         statistic, df, p_value, status = (part[..., 0] for part in self._tests(values))
         name = f"{_NAMES[self.method]} test of {', '.join(self._names)}"
         self.runner.report(f"compute the {name}", status)
@@ -109,15 +110,15 @@ class GmmInference:
             name, self._names[target], level, intervals, as_status(status), searched, curve
         )
 
+    def _accepts(self, level: float, points: np.ndarray) -> np.ndarray:
+        found = self._tests(points)
+        if count := np.count_nonzero(found.status == Status.NOT_CONVERGED):
+            warn(f"The test did not converge at {count} points, which count as outside.")
+        return found.p_value >= 1 - level
+
     def region(self, level: float) -> ConfidenceRegion:
         """The joint region of the targets. Only that of S has projections."""
-
-        def accepts(points: np.ndarray) -> np.ndarray:
-            found = self._tests(points)
-            if count := np.count_nonzero(found.status == Status.NOT_CONVERGED):
-                warn(f"The test did not converge at {count} points, which count as outside.")
-            return found.p_value >= 1 - level
-
+        accepts = partial(self._accepts, level)
         project = partial(self.confidence_set, level, None) if self.method == "s" else None
         return ConfidenceRegion(
             _NAMES[self.method], level, self._names, self.runner.batch, accepts, project

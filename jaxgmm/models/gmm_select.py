@@ -8,12 +8,13 @@ from jax import Array
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import warn
-from jaxgmm.inputs.moment_data import MomentFunction
+from jaxgmm.inputs.moment_function import MomentFunction, widened
 from jaxgmm.inputs.names import ParameterFunction
+from jaxgmm.kernels.core.covariance import independent_units
 from jaxgmm.kernels.core.status import Status, first_failure, require
 from jaxgmm.kernels.focused.gmm_subsets import gmm_relevance, subset_table
 from jaxgmm.kernels.selection.j_criteria import andrews_score, downward_score
-from jaxgmm.kernels.selection.relevance import Penalty, rmsc_penalty
+from jaxgmm.kernels.selection.relevance import Penalty, penalty_status, penalty_weight, rmsc_penalty
 from jaxgmm.kernels.selection.search import best_of
 from jaxgmm.models.moment_runner import Problem
 from jaxgmm.results.rule_spec import RuleSpec, outcome
@@ -46,10 +47,18 @@ def select_job(
     n, surplus = jnp.asarray(len(rows), float), masks.sum(axis=1, dtype=float) - at.start.size
     status = require(jnp.isfinite(rows).all(), Status.NON_FINITE)
     status = first_failure(status, jnp.where((table.status == 0).any(), 0, table.status[-1]))
-    values = table.log_variance + surplus * rmsc_penalty(penalty, n, at.cov)
+    units = independent_units(at.cov, n)
+    price = rmsc_penalty(penalty, units, at.cov)
+    values = table.log_variance + surplus * price
+    if criterion.endswith("rmsc"):
+        status = first_failure(status, penalty_status(price))
+    if criterion.startswith("msc"):
+        status = first_failure(status, penalty_status(penalty_weight(penalty, units)))
     if criterion != "rmsc":
         downward = criterion.startswith("downward-j")
-        score = downward_score(level, masks.shape[1], n) if downward else andrews_score(penalty, n)
+        score = (
+            downward_score(level, masks.shape[1], n) if downward else andrews_score(penalty, units)
+        )
         validity = score(table.j, surplus)
         outside = (masks & ~best_of(validity, masks).chosen).any(axis=1)
         values = jnp.where(outside, jnp.inf, values) if criterion.endswith("rmsc") else validity
@@ -61,10 +70,12 @@ def select_job(
     return Found(best, _unconverged(table.status), best.status)
 
 
-def relevance_job(problem: Problem, extra: Any, *, score: MomentFunction | None) -> k.Relevance:
+def relevance_job(
+    problem: Problem, extra: Any, *, score: MomentFunction | None, score_whole: tuple[int, ...]
+) -> k.Relevance:
     """Entropy and its parts at an estimate."""
     theta, bandwidth = extra
-    scores = None if score is None else score(theta, problem.data)
+    scores = None if score is None else score(theta, widened(problem.data, score_whole))
     return gmm_relevance(problem.moments, theta, problem.with_bandwidth(bandwidth), scores)
 
 
@@ -88,5 +99,5 @@ def fmsc_job(
     focus, statuses = k.gmm_focus(
         at.moments, lambda mask: at.fit(estimator, mask=mask), suspect, masks, aim, at.cov, weight
     )
-    found = outcome(focus, spec)
+    found = outcome(focus, spec=spec)
     return Found((focus, found), _unconverged(statuses), found["status"])

@@ -1,5 +1,6 @@
 """The linear instrumental-variable model."""
 
+import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Literal, get_args
@@ -12,23 +13,21 @@ from numpy.typing import ArrayLike
 
 from jaxgmm.engine.chunks import Precision, PyTree
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.inputs import options
-from jaxgmm.inputs.arrays import (
-    Columns,
-    as_floats,
-    batch_shape,
-    check_finite,
-    check_indexes,
-    cluster_codes,
-    named_columns,
-    outcome_column,
-    per_row,
+from jaxgmm.inputs.covariance import CovarianceOptions
+from jaxgmm.inputs.linear_data import linear_data
+from jaxgmm.inputs.names import (
+    Labels,
+    Values,
+    check_one_target,
+    named_targets,
+    positions,
+    target_positions,
 )
-from jaxgmm.inputs.names import Labels, check_one_target, positions, target_positions
 from jaxgmm.inputs.options import Subsets, check_level
 from jaxgmm.inputs.suspects import FocusTarget, SuspectLabels, SuspectSets
-from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind, HacKernel
-from jaxgmm.kernels.core.sample import Data, Sample
+from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind
+from jaxgmm.kernels.core.hac import HacKernel
+from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
 from jaxgmm.kernels.selection.relevance import Penalty, relevance
 from jaxgmm.models import wald
@@ -38,15 +37,16 @@ from jaxgmm.models.linear_focus import FocusRequest
 from jaxgmm.models.linear_robust import CriticalValues, Method, RobustInference
 from jaxgmm.models.linear_runner import LinearRunner
 from jaxgmm.models.linear_select import SelectionCriterion, select_job, select_request
-from jaxgmm.models.procedure import Procedure, Verb, outputs, with_defaults
+from jaxgmm.models.model import Model, verb
+from jaxgmm.models.procedure import Procedure, Verb, Wild, outputs, with_defaults
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
 from jaxgmm.results.diagnostics import Diagnostics
 from jaxgmm.results.failures import as_status
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.focused import Focused
 from jaxgmm.results.hypothesis_test import Test
-from jaxgmm.results.relevance import Relevance
-from jaxgmm.results.selection import Selection
+from jaxgmm.results.model_result import CovarianceFacts
+from jaxgmm.results.selection import Relevance, Selection
 from jaxgmm.results.sensitivity import Sensitivity
 
 
@@ -54,7 +54,7 @@ def _relevance_job(sample: Sample, cov: Covariance, extra: None) -> PyTree:
     return relevance(sample, cov)
 
 
-class IV:
+class IV(Model):
     """The linear model y = x beta + controls gamma + u, in which z instruments x.
 
     It assumes that E[z u] = 0 and E[controls u] = 0. It holds one data set or a batch of them, and
@@ -76,8 +76,13 @@ class IV:
         kernel: for "hac", "bartlett", "parzen" or "quadratic-spectral".
         centered: whether efficient GMM and J centre the moment covariance.
         absorb: fixed effects, as (n,) labels or a column of them for each effect. They take the
-            intercept's place, and count in the degrees of freedom unless they lie within clusters.
+            intercept's place, and are taken from n in every statistic, unless they lie within
+            clusters.
         dtype: "float32" computes a batch in single precision, but for its ill-conditioned members.
+        time: for "hac", each row's time, (n,), as whole-number periods or dates. The rows may then
+            stand in any order, and a skipped period is a gap. By default a date index serves.
+        entity: for "hac" in a panel, (n,) labels. Only rows of one entity are correlated. By
+            default an index of entity and time serves.
 
     NumPy arrays are not copied, and may be memory-mapped. Leave them unchanged while in use.
 
@@ -86,7 +91,8 @@ class IV:
         >>> u, v, *z = np.random.RandomState(0).normal(size=(5, 200))
         >>> x = z[0] + 0.5 * z[1] + 0.5 * u + v
         >>> jg.IV(2 * x + u, x, np.transpose(z), cov="robust")
-        IV(y on ['x'], instruments=['z1', 'z2', 'z3'], controls=['Intercept'], cov='robust', batch=())
+        IV(y on ['x'], instruments=['z1', 'z2', 'z3'], controls=['Intercept'], cov='robust',
+        batch=())
     """
 
     def __init__(
@@ -107,58 +113,27 @@ class IV:
         centered: bool = True,
         absorb: ArrayLike | None = None,
         dtype: Precision = "float64",
+        time: ArrayLike | None = None,
+        entity: ArrayLike | None = None,
     ) -> None:
         check_option("dtype", dtype, get_args(Precision))
-        bandwidth = options.hac_bandwidth(cov, clusters, lags, bandwidth, kernel)
-        check_indexes(
-            y=y, x=x, z=z, controls=controls, clusters=clusters, weights=weights, absorb=absorb
-        )
-        ys = outcome_column(y)
-        xs, zs = named_columns("x", x, ys), named_columns("z", z, ys)
-        cs = None if controls is None else named_columns("controls", controls, ys)
-        if not xs.names or len(zs.names) < len(xs.names):
-            raise InputError(
-                f"The model is not identified: it has {len(xs.names)} endogenous regressors and "
-                f"{len(zs.names)} instruments, and needs at least one regressor and as many "
-                "instruments."
-            )
-        if weights is not None:
-            weights = per_row("weights", as_floats("weights", weights), ys)
-        codes, groups = (None, None) if clusters is None else cluster_codes(clusters, ys)
-        arrays = {"y": ys.values[..., 0], "x": xs.values, "z": zs.values}
-        data: Any = {**arrays, "controls": None if cs is None else cs.values, "weights": weights}
-        rank = ys.values.ndim - 2
-        batch = batch_shape(rank, clusters=codes, **data)
-        if not batch:
-            ws = None if weights is None else Columns(weights[:, None], ("weights",))
-            for block in filter(None, (ys, xs, zs, cs, ws)):
-                check_finite(block, y.index if isinstance(y, pd.Series | pd.DataFrame) else None)
-        absorbed = nested = 0
-        if absorb is not None:
-            from jaxgmm.inputs.fixed_effects import (
-                FixedEffects,  # sparse matrices are slow to import
-            )
-
-            effects = FixedEffects(absorb, ys.values.shape[-2], weights)
-            blocks = {"x": xs, "z": zs, "controls": cs}
-            data |= {role: effects.remove(block.values) for role, block in blocks.items() if block}
-            data["y"], intercept = effects.remove(ys.values)[..., 0], False
-            absorbed, nested = effects.rank, effects.nested_rank(codes)
-        width = None if bandwidth is None else np.full((1,) * rank, bandwidth)
-        covariance = Covariance(cov, codes, groups, kernel, width, bool(centered), nested)  # type: ignore[arg-type]
-        names = ("Intercept",) * bool(intercept) + (() if cs is None else cs.names)
+        options = CovarianceOptions(cov, clusters, lags, kernel, bandwidth, centered, time, entity)
+        found = linear_data(y, x, z, controls, weights, absorb, options)
+        names, intercept = found.names, bool(intercept) and absorb is None
+        control_names = (("Intercept",) if intercept else ()) + names.get("controls", ())
         self._runner = LinearRunner(
-            Data(**data),
-            covariance,
-            batch,
-            bool(intercept),
-            xs.names,
-            zs.names,
-            names,
+            found.data,
+            found.cov,
+            found.batch,
+            intercept,
+            names["x"],
+            names["z"],
+            control_names,
             dtype,
-            absorbed,
+            found.absorbed,
         )
-        self._outcome, self._small_sample = ys.names[0], bool(small_sample)
+        self._outcome, self._small_sample = names["y"][0], bool(small_sample)
+        self._facts = CovarianceFacts.of(found.cov, found.data.weights, len(names["z"]))
 
     @classmethod
     def from_formula(
@@ -169,18 +144,22 @@ class IV:
         clusters: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         absorb: ArrayLike | None = None,
+        time: ArrayLike | None = None,
+        entity: ArrayLike | None = None,
         **settings: Any,
     ) -> "IV":
         """Build the model from a formula and a data frame.
 
-        Rows with missing values are dropped, with a warning. The formula is evaluated as Python, so
-        run only formulas that you trust.
+        Every term is evaluated on the whole frame. Rows in which a result is missing are then
+        dropped, with a warning. The formula is evaluated as Python, and can use the caller's
+        variables and functions, so run only formulas that you trust.
 
         Args:
             formula: "y ~ controls + [endogenous ~ instruments]", in the terms of formulaic. There
                 is an intercept unless it says `0 +`.
-            data: a data frame, or a dict of columns.
+            data: a pandas, Polars or Arrow table, or a dict of columns.
             clusters, weights, absorb: as in `IV`, or the names of columns.
+            time, entity: likewise. They also say which row `lag` takes.
             **settings: the other arguments of `IV`, such as `cov`.
 
         Example:
@@ -191,11 +170,22 @@ class IV:
             >>> jg.IV.from_formula("y ~ w + [x ~ z]", data).fit().names
             ('x', 'w', 'Intercept')
         """
-        from jaxgmm.inputs.formula import formula_inputs  # formulaic is slow to import
+        # formulaic is slow to import.
+        from jaxgmm.inputs.formula.model_inputs import formula_inputs
 
         if "intercept" in settings:
             raise InputError("The formula sets the intercept: write `0 +` to leave it out.")
-        return cls(**formula_inputs(formula, data, clusters, weights, absorb), **settings)
+        caller = sys._getframe(1)
+        variables = {**caller.f_globals, **caller.f_locals}
+        options = {
+            "clusters": clusters,
+            "weights": weights,
+            "absorb": absorb,
+            "time": time,
+            "entity": entity,
+        }
+        hac = settings.get("cov") == "hac"
+        return cls(**formula_inputs(formula, data, options, variables, hac), **settings)
 
     def __repr__(self) -> str:
         runner = self._runner
@@ -204,6 +194,7 @@ class IV:
             f"controls={list(runner.control_names)}, cov={runner.cov.kind!r}, batch={runner.batch})"
         )
 
+    @verb
     def fit(
         self,
         estimator: LinearEstimator = "2sls",
@@ -249,6 +240,7 @@ class IV:
         fit, checks = runner.run("fit the model", fit_job, extra, **static)
         return as_fit(runner, fit, checks, estimator, self._outcome, small_sample)
 
+    @verb
     def select(
         self,
         criterion: SelectionCriterion = "rmsc",
@@ -265,7 +257,8 @@ class IV:
         For a set c of instruments, RMSC is ln det V(c) + (|c| - p) h(r) / r, where V(c) is the
         asymptotic variance of beta from c, and r = sqrt(n) (Hall, Inoue, Jana and Shin 2007). CCIC
         is n sum ln(1 - r_i^2) + (|c| - p) h(n), over the canonical correlations r_i of x with c
-        (Hall and Peixe 2003). MSC is J(c) - (|c| - p) h(n) (Andrews 1999).
+        (Hall and Peixe 2003). MSC is J(c) - (|c| - p) h(n) (Andrews 1999). With clusters, n counts
+        them.
 
         Args:
             criterion: for relevance, "rmsc" or "ccic". For validity, "msc", or "downward-j" for the
@@ -309,6 +302,7 @@ class IV:
             partial(self.select, *given, estimator=estimator, level=level),
         )
 
+    @verb
     def fmsc(
         self,
         suspect: SuspectLabels,
@@ -316,7 +310,7 @@ class IV:
         positive_part: bool = False,
         *,
         candidates: SuspectSets = "all",
-        weight: ArrayLike | None = None,
+        weight: Values | None = None,
     ) -> Focused:
         """Choose the suspect instruments that give the target's 2SLS estimate the least error.
 
@@ -352,12 +346,13 @@ class IV:
         request = self._focus_request(suspect, target, candidates)
         return request.fmsc(positive_part, weight, self._small_sample)
 
+    @verb
     def sensitivity(
         self,
         suspect: SuspectLabels,
         target: FocusTarget = None,
         *,
-        bound: ArrayLike,
+        bound: Values,
         level: float = 0.95,
         candidates: SuspectSets = "all",
     ) -> Sensitivity:
@@ -393,6 +388,7 @@ class IV:
         order = self._runner.user_order(len(self._runner.x_names))
         return FocusRequest.prepare(self._runner, order, suspect, target, candidates)
 
+    @verb
     def relevance(self) -> Relevance:
         """Measure what the instruments say about beta, together and one by one.
 
@@ -417,6 +413,7 @@ class IV:
         names = self._runner.z_names
         return Relevance(names, correlations, entropy, contribution, share, as_status(status))
 
+    @verb
     def diagnostics(self, suspect: Labels = ()) -> Diagnostics:
         """Measure the instruments' strength, and test the specification.
 
@@ -441,9 +438,10 @@ class IV:
         """
         return diagnose(self._runner, positions("instrument", suspect, self._runner.z_names))
 
+    @verb
     def test(
         self,
-        value: ArrayLike,
+        value: Values,
         method: Method = "wald",
         target: Labels | None = None,
         *,
@@ -459,7 +457,8 @@ class IV:
         rest.
 
         Args:
-            value: a number, one for each target, or such values for each data set of a batch.
+            value: a number, one for each target, or such values for each data set of a batch. A
+                dict or a labelled column is matched by name, and by default names the targets.
             method: "wald", or a test that is robust to weak instruments: "ar" (also called "s"),
                 "k", "clr", "wang-zivot" or "bonferroni".
             target: the coefficients, by name or position; by default all the endogenous ones.
@@ -479,11 +478,13 @@ class IV:
             0.83
         """
         self._check_method(method, estimator, critical_values)
+        target = named_targets(value, target, self._names)
         if method != "wald":
             return self._robust(method, target, critical_values).test(value)
         fit = self.fit(estimator)
         return wald.test_coefficients(fit, value, self._targets(target, fit.names))
 
+    @verb
     def confidence_set(
         self,
         method: Method = "wald",
@@ -522,6 +523,7 @@ class IV:
         fit = self.fit(estimator)
         return wald.interval(fit, level, self._targets(target, fit.names)[0])
 
+    @verb
     def confidence_region(
         self,
         method: Literal["ar", "s", "wald"] = "ar",
@@ -559,20 +561,22 @@ class IV:
             return wald.region(fit, level, self._targets(target, fit.names))
         return self._robust(method, target, critical_values).region(level)
 
-    def _procedure(self, verb: Verb, given: dict[str, Any]) -> Procedure:
+    def _procedure(self, what: Verb, given: dict[str, Any]) -> Procedure:
         runner, order = self._runner, np.array(self._runner.user_order(len(self._runner.x_names)))
-        if callable(verb):
-            return runner.procedure(lambda *both: outputs(0, verb(*both, **given)), ())
-        given = with_defaults(self, verb, ("fit", "select", "fmsc"), given)
-        if verb == "fmsc":
+        if callable(what):
+            return runner.procedure(
+                lambda *both: outputs(0, what(*both, **given)), (), Wild(False, False)
+            )
+        given = with_defaults(self, what, ("fit", "select", "fmsc"), given)
+        if what == "fmsc":
             request = self._focus_request(given["suspect"], given["target"], given["candidates"])
             return request.procedure(given["positive_part"], given["weight"])
-        check: Callable[..., PyTree] = fit_request if verb == "fit" else select_request
+        check: Callable[..., PyTree] = fit_request if what == "fit" else select_request
         extra, static = check(runner, self._small_sample, **given)
 
         def apply(sample: Sample, cov: Covariance) -> dict[str, Array]:
             chosen = None
-            if verb == "fit":
+            if what == "fit":
                 fit = fit_job(sample, cov, extra, **static)
             else:
                 best, fit, _ = select_job(sample, cov, extra, **static)
@@ -581,7 +585,10 @@ class IV:
             sound = (order < len(runner.x_names)) | sample.controls.factor.kept.all()
             return outputs(fit.status, jnp.where(sound, fit.params[order], jnp.nan), chosen)
 
-        return runner.procedure(apply, self._names)
+        # Wild draws make every instrument valid, and a fixed kappa takes part of x as exogenous.
+        fixed_x = given["estimator"] == "ols" or given.get("kappa") not in (None, 1)
+        by_validity = given.get("criterion", "rmsc") not in ("rmsc", "ccic")
+        return runner.procedure(apply, self._names, None if by_validity else Wild(True, fixed_x))
 
     @staticmethod
     def _check_method(method: str, estimator: str, critical_values: str | None) -> None:

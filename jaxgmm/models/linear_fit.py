@@ -12,7 +12,8 @@ from jaxgmm.inputs import options
 from jaxgmm.inputs.options import check_count
 from jaxgmm.kernels.core.covariance import Covariance
 from jaxgmm.kernels.core.sample import Sample
-from jaxgmm.kernels.estimators.linear_fit import LinearEstimator, LinearFit, linear_fit
+from jaxgmm.kernels.estimators.linear_fit import LinearEstimator, linear_fit
+from jaxgmm.kernels.estimators.sandwich import LinearFit
 from jaxgmm.models.linear_runner import Checks, LinearRunner
 from jaxgmm.results.failures import as_status
 from jaxgmm.results.fit import Fit
@@ -38,12 +39,13 @@ def fit_request(
     if weight_matrix is not None and estimator not in _GMM:
         raise InputError(f"`weight_matrix` applies only to the estimators {', '.join(_GMM)}.")
     extra = {}
-    rank, q, k = len(runner.batch), len(runner.z_names), len(runner.control_names)
+    rank, q = len(runner.batch), len(runner.z_names)
     for name, value in (("kappa", kappa), ("alpha", alpha)):
         if value is not None:
             extra[name] = np.full((1,) * rank, options.check_number(name, value))
     if weight_matrix is not None:
-        weight = options.weight_matrix(weight_matrix, q, k, runner.batch)
+        controls = [runner.control_names[j] for j in runner.user_order(0)]
+        weight = options.weight_matrix(weight_matrix, runner.z_names, controls, runner.batch)
         order = np.argsort(runner.user_order(q))[: weight.shape[-1]]
         extra["weight"] = weight[..., order, :][..., order]
     return extra, {"estimator": estimator, "small_sample": small_sample, "max_steps": max_steps}

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import InputError
 from jaxgmm.inputs.arrays import as_floats
-from jaxgmm.inputs.names import ParameterFunction
+from jaxgmm.inputs.names import ParameterFunction, Values, by_name
 from jaxgmm.inputs.suspects import (
     FocusTarget,
     SuspectLabels,
@@ -24,7 +23,7 @@ from jaxgmm.inputs.suspects import (
     suspects,
 )
 from jaxgmm.kernels.core.status import blank
-from jaxgmm.kernels.estimators.linear_fit import small_sample_scale
+from jaxgmm.kernels.estimators.sandwich import small_sample_scale
 from jaxgmm.kernels.focused.linear_focus import moment_scales
 from jaxgmm.models.linear_runner import LinearRunner
 from jaxgmm.models.procedure import Procedure, outputs
@@ -55,7 +54,7 @@ def _fmsc_job(
     sample: k.Sample, cov: k.Covariance, extra: Any, *, spec: RuleSpec, **static: Any
 ) -> _Found:
     focus = k.linear_focus(sample, cov=cov, **extra, **static)
-    found = outcome(focus, spec)
+    found = outcome(focus, spec=spec)
     return _Found(focus, (found, small_sample_scale(sample, cov)), found["status"])
 
 
@@ -118,16 +117,16 @@ class FocusRequest(NamedTuple):
         return found
 
     def _fmsc_request(
-        self, positive_part: bool, weight: ArrayLike | None
+        self, positive_part: bool, weight: Values | None
     ) -> tuple[str, Any, RuleSpec]:
         baseline = self.suspects.check_baseline(len(self.runner.x_names), "instruments")
         extra = {"masks": self.masks}
         if weight is not None:
-            matrix = risk_weight(weight, len(self.targets))
+            matrix = risk_weight(weight, self.targets)
             extra["weight"] = matrix.reshape((1,) * len(self.runner.batch) + matrix.shape)
         return baseline, extra, RuleSpec(positive_part=bool(positive_part))
 
-    def fmsc(self, positive_part: bool, weight: ArrayLike | None, small_sample: bool) -> Focused:
+    def fmsc(self, positive_part: bool, weight: Values | None, small_sample: bool) -> Focused:
         """Fit every candidate, and choose by the FMSC."""
         baseline, extra, spec = self._fmsc_request(positive_part, weight)
         task = f"compute the FMSC from the baseline ({baseline})"
@@ -136,7 +135,7 @@ class FocusRequest(NamedTuple):
             self.targets, self.suspects, focus, spec, found, correction if small_sample else None
         )
 
-    def procedure(self, positive_part: bool, weight: ArrayLike | None) -> Procedure:
+    def procedure(self, positive_part: bool, weight: Values | None) -> Procedure:
         """The same choice, for the bootstrap."""
         _, extra, spec = self._fmsc_request(positive_part, weight)
 
@@ -149,10 +148,10 @@ class FocusRequest(NamedTuple):
 
         return self.runner.procedure(apply, self.targets)
 
-    def sensitivity(self, bound: ArrayLike, level: float) -> Sensitivity:
+    def sensitivity(self, bound: Values, level: float) -> Sensitivity:
         """The range of each candidate's AMSE."""
         rank, count = len(self.runner.batch), len(self.suspects.suspect)
-        bounds = as_floats("bound", bound)
+        bounds = as_floats("bound", by_name("bound", bound, self.suspects.suspect_names))
         if bounds.shape not in ((), (count,)) or not ((bounds >= 0) & (bounds <= 1)).all():
             raise InputError(f"`bound` must be a correlation from 0 to 1, or {count} of them.")
         bounds = np.broadcast_to(bounds, (1,) * rank + (count,))

@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxgmm import kernels as k
 from jaxgmm.errors import check_option
 from jaxgmm.inputs.arrays import hypothesis
+from jaxgmm.inputs.names import Values
 from jaxgmm.kernels.core.status import first_failure
 from jaxgmm.kernels.inference.anderson_rubin import f_denominator
 from jaxgmm.kernels.inference.null_hypothesis import Evidence, usable
@@ -130,9 +130,9 @@ class RobustInference:
         task = f"compute the {self._name} test"
         return self.runner.run(task, _test_job, values, target=self.targets, **self.static)[0]
 
-    def test(self, value: ArrayLike) -> Test:
+    def test(self, value: Values) -> Test:
         """Test that the targets equal `value`."""
-        values = hypothesis(value, self.runner.batch, len(self.targets))[..., None, :]
+        values = hypothesis(value, self.runner.batch, self._names)[..., None, :]
         tests, denominator, status = self._run(values)
         statistic, df, p_value = (part[..., 0][()] for part in tests[:3])
         own_law = self.static["method"] in ("clr", "bonferroni")
@@ -163,11 +163,11 @@ class RobustInference:
     def _p_values(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(self._run(points).tests.p_value)
 
+    def _accepts(self, level: float, points: np.ndarray) -> np.ndarray:
+        return self._p_values(points) >= 1 - level
+
     def region(self, level: float) -> ConfidenceRegion:
         """The joint Anderson-Rubin region of the targets."""
-
-        def accepts(points: np.ndarray) -> np.ndarray:
-            return self._p_values(points) >= 1 - level
-
+        accepts = partial(self._accepts, level)
         project = partial(self.confidence_set, level, joint=len(self.targets))
         return ConfidenceRegion(self._name, level, self._names, self.runner.batch, accepts, project)

@@ -15,7 +15,7 @@ from jaxgmm.kernels.core.covariance import Covariance
 from jaxgmm.kernels.core.sample import Data, Sample, prepare
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
-from jaxgmm.models.procedure import Procedure
+from jaxgmm.models.procedure import Procedure, Wild
 from jaxgmm.results.failures import report
 
 # Cross-products of a member less well conditioned could keep fewer than ten digits, or three.
@@ -155,7 +155,10 @@ class LinearRunner:
         return result, checks
 
     def procedure(
-        self, apply: Callable[[Sample, Covariance], Any], names: tuple[str, ...]
+        self,
+        apply: Callable[[Sample, Covariance], Any],
+        names: tuple[str, ...],
+        wild: Wild | None = None,
     ) -> Procedure:
         """A function of the model's one sample, for the bootstrap."""
         if self.absorbed and (self.cov.kind != "cluster" or self.cov.nested < self.absorbed - 1):
@@ -165,9 +168,7 @@ class LinearRunner:
         def on_rows(data: Data, cov: Covariance) -> Any:
             return apply(prepare(data, True, self.absorbed), cov)
 
-        return Procedure(
-            on_rows, data, self.cov, len(data.y), names, self.z_names, not self.self_instrumented
-        )
+        return Procedure(on_rows, data, self.cov, len(data.y), names, self.z_names, wild)
 
     def _culprits(self, status: np.ndarray, checks: Checks) -> str:
         def named(names: tuple[str, ...], flags: Any) -> str:

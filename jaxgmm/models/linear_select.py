@@ -11,6 +11,7 @@ from jaxgmm import kernels as k
 from jaxgmm.errors import check_option
 from jaxgmm.inputs.names import Labels
 from jaxgmm.inputs.options import Subsets, check_count, check_level, subset_family
+from jaxgmm.kernels.core.covariance import independent_units
 from jaxgmm.kernels.core.status import blank, first_failure
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
 from jaxgmm.kernels.selection.j_criteria import j_criterion
@@ -94,11 +95,14 @@ def select_job(
             )
         )
     if criterion.endswith("ccic"):
-        stages.append(k.ccic(sample.gram, penalty))
+        units = independent_units(cov, sample.gram.n, sample.present)
+        stages.append(k.ccic(sample.gram, penalty, clusters=units))
     last = stages[-1]
     if len(stages) == 2:
         valid = k.search(stages[0], family)
-        last = k.narrow(last, family, valid.chosen)._replace(status=valid.status)
+        last = k.narrow(last, family, valid.chosen)
+        assert last.status is not None
+        last = last._replace(status=first_failure(valid.status, last.status))
     best = k.search(last, family, top)
     if criterion == "downward-j":  # its score only ranks the sets, so report their J
         j = jax.vmap(j_criterion(sample, cov, lambda j, _: j).of_mask)(best.top_masks)

@@ -1,6 +1,6 @@
 """Runs a kernel on a nonlinear model's data, and gives its hard members further attempts."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from jaxgmm import kernels as k
 from jaxgmm.engine.batches import overwrite, run_batch
 from jaxgmm.errors import InputError
 from jaxgmm.inputs.instrument_moments import InstrumentMoments
-from jaxgmm.inputs.moment_data import widened
+from jaxgmm.inputs.moment_function import widened
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.estimators.gmm_fit import pilot
 from jaxgmm.kernels.estimators.objectives import Moments
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
     """One data set's problem, as a job sees it."""
 
     moments: Moments
-    data: Any
+    data: Any  # in the types that the user gave; see `widened`
     start: Any
     box: Any
     cov: k.Covariance
@@ -51,9 +51,15 @@ class Problem(NamedTuple):
 
 
 def _member(
-    arrays: Any, extra: Any, *, function: Any, job: Callable[..., Any], **static: Any
+    arrays: Any,
+    extra: Any,
+    *,
+    function: Any,
+    whole: tuple[int, ...],
+    job: Callable[..., Any],
+    **static: Any,
 ) -> Any:
-    data, (start, box, cov) = widened(arrays[0]), arrays[1:]
+    data, (start, box, cov) = widened(arrays[0], whole), arrays[1:]
 
     def moments(theta: Any) -> Any:
         return jnp.asarray(function(theta, data), theta.dtype)
@@ -61,7 +67,7 @@ def _member(
     first = None
     if isinstance(function, InstrumentMoments):
         first = function.first_variance(jax.eval_shape(moments, start).shape[1], data)
-    return job(Problem(moments, data, start, box, cov, first), extra, **static)
+    return job(Problem(moments, arrays[0], start, box, cov, first), extra, **static)
 
 
 def _fit_job(problem: Problem, extra: dict[str, Any], *, estimator: str, **static: Any) -> k.GmmFit:
@@ -92,13 +98,14 @@ class MomentRunner:
     n: int
     names: tuple[str, ...]
     moment_names: tuple[str, ...]
+    whole: tuple[int, ...] = ()  # the leaves of the data that the function needs as whole numbers
 
     def shared(self, value: Any) -> np.ndarray:
         """An array that every member of the batch shares."""
         return np.asarray(value)[(None,) * len(self.batch) + (...,)]
 
     def attempt(
-        self, job: Callable[..., Any], extra: Any = None, only: Any = None, **static: Hashable
+        self, job: Callable[..., Any], extra: Any = None, only: Any = None, **static: object
     ) -> Any:
         """`job(problem, extra, **static)` for each member, or for those in `only`."""
         arrays = (self.data, self.start, self.box, self.cov)
@@ -109,11 +116,12 @@ class MomentRunner:
             only,
             "float64",
             function=self.function,
+            whole=self.whole,
             job=job,
             **static,
         )
 
-    def run(self, task: str, job: Callable[..., Any], extra: Any = None, **static: Hashable) -> Any:
+    def run(self, task: str, job: Callable[..., Any], extra: Any = None, **static: object) -> Any:
         """`attempt`, with an error or a warning if the result's `status` shows a failure."""
         result = self.attempt(job, extra, **static)
         self.report(task, result.status)
@@ -128,7 +136,9 @@ class MomentRunner:
 
         def on_rows(data: Any, cov: k.Covariance) -> Any:
             arrays = jax.tree.map(jnp.asarray, (data, self.start, self.box, cov))
-            return _member(arrays, None, function=self.function, job=lambda at, _: apply(at))
+            return _member(
+                arrays, None, function=self.function, whole=self.whole, job=lambda at, _: apply(at)
+            )
 
         return Procedure(on_rows, self.data, self.cov, self.n, names, self.moment_names)
 

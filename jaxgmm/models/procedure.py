@@ -16,6 +16,13 @@ from jaxgmm.kernels.core.status import blank
 Verb = Literal["fit", "select", "fmsc"] | Callable[..., ArrayLike]
 
 
+class Wild(NamedTuple):
+    """How the wild bootstrap builds its data."""
+
+    own_estimate: bool  # whether the procedure's first params are the true beta, and not 2SLS
+    fixed_x: bool  # whether x stays as it is
+
+
 class Procedure(NamedTuple):
     """`apply(data, cov)` gives `params`, and after a selection `chosen`, or NaN on failure."""
 
@@ -25,7 +32,7 @@ class Procedure(NamedTuple):
     n: int
     names: tuple[str, ...]  # of the params; empty for a user's function
     moments: tuple[str, ...]
-    has_first_stage: bool = False  # as the wild bootstrap needs
+    wild: Wild | None = None  # None if the wild bootstrap would mislead
 
 
 def outputs(

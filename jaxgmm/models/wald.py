@@ -1,14 +1,14 @@
 """Wald tests and intervals from any `Fit`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxgmm.engine.batches import run_batch
 from jaxgmm.inputs.arrays import hypothesis
+from jaxgmm.inputs.names import Values
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.core.wald import Estimate, wald_test
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
@@ -17,10 +17,10 @@ from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis_test import Test
 
 
-def test_coefficients(fit: Fit, value: ArrayLike, targets: tuple[int, ...]) -> Test:
+def test_coefficients(fit: Fit, value: Values, targets: tuple[int, ...]) -> Test:
     """Test that the coefficients at `targets` equal `value`."""
     batch, picked = np.shape(fit.status), list(targets)
-    null = hypothesis(value, batch, len(picked))
+    null = hypothesis(value, batch, [fit.names[j] for j in picked])
     cov = fit.cov[..., picked, :][..., picked]
     estimate = Estimate(fit.params[..., picked], cov, np.asarray(fit.status, np.int32))  # type: ignore[arg-type]
     statistic, df, status = run_batch(wald_test, (estimate, null), batch)
@@ -45,27 +45,38 @@ def interval(fit: Fit, level: float, target: int) -> ConfidenceSet:
     return ConfidenceSet("Wald", fit.names[target], level, ends, either, None, curve)
 
 
+@dataclass(frozen=True)
+class _Ellipsoid:
+    """The points at which the Wald statistic is at most `critical`."""
+
+    names: tuple[str, ...]
+    level: float
+    centre: np.ndarray
+    cov: np.ndarray
+    critical: np.ndarray
+    status: np.ndarray
+
+    def accepts(self, points: np.ndarray) -> np.ndarray:
+        arguments = (self.centre, self.cov, self.status, points)
+        return run_batch(_at_each, arguments, self.status.shape) <= self.critical[..., None]
+
+    def project(self, j: int) -> ConfidenceSet:
+        half = np.sqrt(self.critical * self.cov[..., j, j])[..., None] * [-1, 1]
+        ends = (self.centre[..., j, None] + half)[..., None, :]
+        return ConfidenceSet("Wald", self.names[j], self.level, ends, as_status(self.status))
+
+
 def region(fit: Fit, level: float, targets: tuple[int, ...]) -> ConfidenceRegion:
     """The Wald ellipsoid of several coefficients."""
     count, df = len(targets), fit.df_resid
     critical = (
         special.chdtri(count, 1 - level) if df is None else count * special.fdtri(count, df, level)
     )
+    names, status = tuple(fit.names[j] for j in targets), np.asarray(fit.status, np.int32)
     centre, cov = fit.params[..., targets], fit.cov[..., targets, :][..., targets]
-    estimate = Estimate(centre, cov, np.asarray(fit.status, np.int32))  # type: ignore[arg-type]
-
-    def accepts(points: np.ndarray) -> np.ndarray:
-        statistics = run_batch(_at_each, (estimate, points), np.shape(fit.status))
-        return statistics <= np.asarray(critical)[..., None]
-
-    def project(j: int) -> ConfidenceSet:
-        half = np.sqrt(critical * cov[..., j, j])[..., None] * [-1, 1]
-        ends = (centre[..., j, None] + half)[..., None, :]
-        return ConfidenceSet("Wald", fit.names[targets[j]], level, ends, fit.status)
-
-    names = tuple(fit.names[j] for j in targets)
-    return ConfidenceRegion("Wald", level, names, np.shape(fit.status), accepts, project)
+    shape = _Ellipsoid(names, level, centre, cov, np.asarray(critical), status)
+    return ConfidenceRegion("Wald", level, names, status.shape, shape.accepts, shape.project)
 
 
-def _at_each(estimate: Estimate, points: jax.Array) -> jax.Array:
-    return jax.vmap(lambda point: wald_test(estimate, point).statistic)(points)
+def _at_each(centre: jax.Array, cov: jax.Array, status: jax.Array, points: jax.Array) -> jax.Array:
+    return jax.vmap(lambda point: wald_test(Estimate(centre, cov, status), point).statistic)(points)

@@ -1,6 +1,7 @@
 """Confidence sets and regions. Every array has the batch axes in front."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgmm.errors import InputError
+from jaxgmm.errors import InputError, JaxgmmError
 from jaxgmm.inputs.arrays import as_floats
-from jaxgmm.inputs.names import positions
+from jaxgmm.inputs.names import Values, by_name, positions
 from jaxgmm.results import plots
-from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.display import Summary
 from jaxgmm.results.failures import as_status
 from jaxgmm.results.frames import failure_notes, frame
+from jaxgmm.results.model_result import ModelResult, can_pickle, described
 
 _CURVE_POINTS = 401
 _REGION_POINTS = 151
@@ -37,7 +39,7 @@ def _window(within: ArrayLike | None, ends: np.ndarray, shape: tuple[int, ...]) 
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ConfidenceSet(Result):
+class ConfidenceSet(ModelResult):
     """A confidence set for one coefficient."""
 
     method: str
@@ -135,7 +137,7 @@ class ConfidenceSet(Result):
             if self.at_edge.any():
                 notes.append(f"{self.at_edge.sum()} sets reach the edge of the searched range.")
             notes += failure_notes(self.status)
-            return summarise(f"{title}, over {self.status.size} data sets", table, notes)
+            return self._summarise(f"{title}, over {self.status.size} data sets", table, notes)
         notes = []
         if self.searched is not None:
             found = "the set reaches its edge" if self.at_edge else "no other values were examined"
@@ -146,26 +148,36 @@ class ConfidenceSet(Result):
             notes = [
                 "The set is unbounded: the instruments are too weak to confine the coefficient."
             ]
-        return summarise(title, pd.DataFrame({"set": [self.text]}), notes)
+        return self._summarise(title, pd.DataFrame({"set": [self.text]}), notes)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ConfidenceRegion(Result):
+class ConfidenceRegion(ModelResult):
     """A joint confidence region for several coefficients."""
 
     method: str
     level: float
     targets: tuple[str, ...]
     _batch: tuple[int, ...]
-    _accepts: Callable[[np.ndarray], np.ndarray]  # from (..., m, targets) points to (..., m)
+    # From (..., m, targets) points to their (..., m) verdicts.
+    _accepts: Callable[[np.ndarray], np.ndarray] | None
     _project: Callable[[int], ConfidenceSet] | None
+
+    def __getstate__(self) -> dict[str, object]:
+        """A robust region is pickled with its data, or if that fails with only its projections."""
+        if can_pickle((self._accepts, self._project)):
+            return dict(self.__dict__)
+        project = None
+        with suppress(JaxgmmError):
+            project = self.projections.__getitem__
+        return self.__dict__ | {"_accepts": None, "_project": project}
 
     @cached_property
     def projections(self) -> tuple[ConfidenceSet, ...]:
         """The values that each coefficient takes in the region. They cover all at once."""
         if self._project is None:
             raise InputError(f"The {self.method} region has no projections: use `contains`.")
-        return tuple(map(self._project, range(len(self.targets))))
+        return tuple(described(self._project(j), self._facts) for j in range(len(self.targets)))
 
     @property
     def status(self) -> Any:
@@ -187,12 +199,15 @@ class ConfidenceRegion(Result):
         """The values that one coefficient takes in the region."""
         return self.projections[positions("coefficient", [target], self.targets)[0]]
 
-    def contains(self, value: ArrayLike) -> Any:
+    def contains(self, value: Values) -> Any:
         """Whether points are in the region. The last axis of `value` runs over the coefficients.
 
         The others broadcast against the batch, so a grid of points is fine for one data set.
         """
-        points, batch, count = as_floats("value", value), self._batch, len(self.targets)
+        if self._accepts is None:
+            raise InputError("This region was pickled without its moment function, a local one.")
+        points = as_floats("value", by_name("value", value, self.targets))
+        batch, count = self._batch, len(self.targets)
         ends = zip(points.shape[-2::-1], batch[::-1], strict=False)
         if points.shape[-1:] != (count,) or any(size not in (1, n) for size, n in ends):
             raise InputError(f"`value` has shape {points.shape}; it must end in {(*batch, count)}.")
@@ -206,6 +221,8 @@ class ConfidenceRegion(Result):
         """A region of two coefficients. Unless it is bounded, `within` must give their ranges."""
         if self._batch or len(self.targets) != 2:
             raise InputError("A region's plot is for one data set and two coefficients.")
+        if isinstance(within, Mapping):
+            within = by_name("within", within, self.targets).T
         ends = np.full((2, 2), np.nan)
         if within is None and self._project and self.bounded and not self.empty:
             ends = np.array([part.pieces.ravel()[[0, -1]] for part in self.projections])
@@ -225,9 +242,9 @@ class ConfidenceRegion(Result):
         title = f"{100 * self.level:g}% joint {self.method} confidence region, by its projections"
         if self._project is None:
             table = pd.DataFrame({"coefficient": self.targets})
-            return summarise(title.split(",")[0], table, ["Examine it with `contains`."])
+            return self._summarise(title.split(",")[0], table, ["Examine it with `contains`."])
         if np.ndim(self.status):
             shares = pd.DataFrame({part.target: part._shapes() for part in self.projections})
-            return summarise(title, shares, failure_notes(self.status))
+            return self._summarise(title, shares, failure_notes(self.status))
         texts = {part.target: part.text for part in self.projections}
-        return summarise(title, pd.Series(texts).to_frame("set"))
+        return self._summarise(title, pd.Series(texts).to_frame("set"))

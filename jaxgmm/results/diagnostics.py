@@ -13,9 +13,10 @@ from jaxgmm import kernels as k
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.diagnostics.critical_values import Weakness
 from jaxgmm.kernels.diagnostics.strength import EffectiveF
-from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.display import Summary
 from jaxgmm.results.frames import across, failure_notes, frame
 from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.model_result import ModelResult
 
 _BIASES = (0.05, 0.10, 0.20, 0.30)
 _SIZES = (0.10, 0.15, 0.20, 0.25)
@@ -52,7 +53,7 @@ _NEEDS = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Diagnostics(Result):
+class Diagnostics(ModelResult):
     """The instruments' strength, and specification tests. A missing statistic is NaN."""
 
     names: tuple[str, ...]  # of the endogenous regressors
@@ -189,8 +190,8 @@ class Diagnostics(Result):
             table = across(values, self.status, tuple(rows)).dropna(how="all")
             share = f"Weak instruments cannot be ruled out in {self.weak[good].sum()} data sets."
             notes = [share, *notes, *failure_notes(self.status)]
-            return summarise(f"{title}, over {self.status.size} data sets", table, notes)
+            return self._summarise(f"{title}, over {self.status.size} data sets", table, notes)
         table = self.to_frame().dropna(subset="value").rename_axis(None)
         table["df"] = table["df"].map("{:g}".format).replace("nan", "")
         lines = [line for note in [self._advice(), *notes] for line in textwrap.wrap(note, 80)]
-        return summarise(title, table, lines, missing="")
+        return self._summarise(title, table, lines, missing="")

@@ -12,10 +12,11 @@ from jaxgmm.engine.batches import run_batch
 from jaxgmm.inputs.names import Names, ParameterFunction, distinct_names, function_names
 from jaxgmm.inputs.options import check_level
 from jaxgmm.kernels.core.wald import Estimate, delta_method
-from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.display import Summary
 from jaxgmm.results.failures import as_status, report
 from jaxgmm.results.frames import across, failure_notes, frame
 from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.model_result import ModelResult
 
 
 def _delta(estimate: Estimate, *, aim: ParameterFunction) -> Estimate:
@@ -23,7 +24,7 @@ def _delta(estimate: Estimate, *, aim: ParameterFunction) -> Estimate:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
+class Fit(ModelResult):
     """Estimates, in the order endogenous regressors, controls, intercept."""
 
     estimator: str
@@ -100,12 +101,12 @@ class Fit(Result):
         title = f"{self.estimator.upper()} estimates for {self.outcome}, {self.cov_type} covariance"
         if np.ndim(self.status):
             table = across(self.params, self.status, self.names)
-            return summarise(
+            return self._summarise(
                 f"{title}, over {self.status.size} data sets", table, failure_notes(self.status)
             )
         facts = f"n = {self.n}; {100 * level:g}% intervals"
         if np.isfinite(self.bandwidth):
             facts += f"; bandwidth = {self.bandwidth:.4g}"
-        return summarise(
+        return self._summarise(
             title, self.to_frame(level).rename_axis(None), [facts, self.j_test._line()]
         )

@@ -16,12 +16,14 @@ from jaxgmm import kernels as k
 from jaxgmm.engine.batches import run_batch
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.inputs.arrays import hypothesis
+from jaxgmm.inputs.names import Values
 from jaxgmm.inputs.options import check_count, check_level, check_number
 from jaxgmm.inputs.suspects import Suspects
 from jaxgmm.results import plots
-from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.display import Summary
 from jaxgmm.results.failures import as_status, report
 from jaxgmm.results.frames import failure_notes, frame
+from jaxgmm.results.model_result import ModelResult, can_pickle, described
 from jaxgmm.results.rule_spec import AverageWeights, FocusCriterion, RuleSpec, outcome
 
 IntervalKind = Literal["naive", "known-tau", "one-step", "two-step"]
@@ -31,10 +33,21 @@ def _normals(seed: Array, *, shape: tuple[int, int]) -> Array:
     return jax.random.normal(jax.random.key(seed, impl="threefry2x32"), shape)
 
 
+def _lost_weights(values: Array) -> Array:
+    raise InputError("This average was pickled without its weight function: call `average` again.")
+
+
 def _interval(
-    focus: k.Focus, normals: Any, given: Any, *, spec: RuleSpec, kind: str, **options: Any
+    focus: k.Focus,
+    clusters: Array | None,
+    normals: Any,
+    given: Any,
+    *,
+    spec: RuleSpec,
+    kind: str,
+    **options: Any,
 ) -> k.Bounds:
-    rule, key = spec.rule(focus), jax.random.key(0)  # the normals take the key's place
+    rule, key = spec.rule(focus, clusters), jax.random.key(0)  # the normals take the key's place
 
     def one(target: Any) -> k.Bounds:
         if kind == "naive":
@@ -50,7 +63,7 @@ def _interval(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Interval(Result):
+class Interval(ModelResult):
     """An interval after selection or averaging. Several targets add a last axis."""
 
     kind: str
@@ -86,11 +99,13 @@ class Interval(Result):
             "two-step": "In large samples it covers at least its level.",
         }
         title = f"{100 * self.level:g}% {self.kind} interval"
-        return summarise(title, self.to_frame(), [notes[self.kind], *failure_notes(self.status)])
+        return self._summarise(
+            title, self.to_frame(), [notes[self.kind], *failure_notes(self.status)]
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Focused(Result):
+class Focused(ModelResult):
     """Candidate sets of moments, and the estimate that a rule selects or averages from them.
 
     With several targets, `estimate` and `estimates` gain a last axis.
@@ -103,6 +118,11 @@ class Focused(Result):
     _outcome: dict[str, np.ndarray]
     _correction: Any = None  # under `small_sample`, the variance's factor and the df of t
 
+    def __getstate__(self) -> dict[str, object]:
+        if can_pickle(self._spec):
+            return dict(self.__dict__)
+        return self.__dict__ | {"_spec": self._spec._replace(weights=_lost_weights)}
+
     def __setstate__(self, state: dict[str, object]) -> None:
         if "_recipe" in state:  # its name in pickles of the first release
             state["_spec"] = state.pop("_recipe")
@@ -112,6 +132,10 @@ class Focused(Result):
     def status(self) -> Any:
         """`Status.OK`, or why a data set failed."""
         return as_status(self._outcome["status"])
+
+    @property
+    def _clusters(self) -> np.ndarray | None:
+        return None if self.clusters is None else np.asarray(self.clusters)
 
     @property
     def moments(self) -> tuple[str, ...]:
@@ -175,9 +199,9 @@ class Focused(Result):
         return self._per_target(self._outcome["estimates"])
 
     def _under(self, spec: RuleSpec) -> "Focused":
-        if "hausman" in spec or "min-amse" in spec:
+        if spec.criterion == "hausman" or spec.weights == "min-amse":
             self._suspects.check_valid_and_full()
-        found = run_batch(outcome, (self._focus,), np.shape(self.status), spec=spec)
+        found = run_batch(outcome, (self._focus, self._clusters), np.shape(self.status), spec=spec)
         report(np.where(self._focus.status == 0, found["status"], 0), "weigh the candidates")
         return replace(self, _spec=spec, _outcome=found)
 
@@ -213,7 +237,7 @@ class Focused(Result):
         seed: int = 0,
         *,
         shortest: bool = False,
-        tau: ArrayLike | None = None,
+        tau: Values | None = None,
         split: float = 0.25,
     ) -> Interval:
         """A confidence interval for the target; with several targets, one for each.
@@ -245,7 +269,7 @@ class Focused(Result):
         elif kind == "two-step":
             options["split"] = float(split)
         elif tau is not None:
-            given = hypothesis(tau, batch, self.tau.shape[-1], "tau")
+            given = hypothesis(tau, batch, self._suspects.suspect_names, "tau")
             if not np.isfinite(given).all():
                 raise InputError("`tau` must be finite.")
         normals = None
@@ -255,14 +279,15 @@ class Focused(Result):
                 np.full((1,) * len(batch), seed % 2**64, np.uint64),
             )
             normals = run_batch(_normals, (seeds,), seeds.shape, shape=shape)
-        arguments = (self._focus, normals, given)
+        arguments = (self._focus, self._clusters, normals, given)
         *ends, status = run_batch(
             _interval, arguments, batch, spec=self._spec, kind=kind, **options
         )
         lower, upper, lower_se, upper_se = (part[()] for part in ends)
-        return Interval(
+        found = Interval(
             kind, level, self.targets, lower, upper, lower_se, upper_se, as_status(status)
         )
+        return described(found, self._facts)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each data set and candidate."""
@@ -288,11 +313,11 @@ class Focused(Result):
         if np.ndim(self.status):
             table = pd.DataFrame(self.weights[self.status == 0], columns=list(self.labels)).mean()
             title = f"{title}, over {self.status.size} data sets"
-            return summarise(title, table.to_frame("mean weight"), failure_notes(self.status))
+            return self._summarise(title, table.to_frame("mean weight"), failure_notes(self.status))
         estimate = ", ".join(f"{value:.4g}" for value in self._outcome["estimate"])
         source = f" ({self.labels[self.weights.argmax()]})" if self._spec.weights is None else ""
         notes = [
             f"Estimate: {estimate}{source}",
             'For an honest interval, use interval("two-step").',
         ]
-        return summarise(title, self.to_frame().rename_axis(None), notes)
+        return self._summarise(title, self.to_frame().rename_axis(None), notes)

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.kernels.core.status import Status
-from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.display import Summary
 from jaxgmm.results.frames import failure_notes, frame
 from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.model_result import ModelResult
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GmmDiagnostics(Result):
+class GmmDiagnostics(ModelResult):
     """Tests of identification and of the moments' validity, at the two-step estimate."""
 
     wright: Test  # its hypothesis is that the parameters are not identified
@@ -39,4 +40,4 @@ class GmmDiagnostics(Result):
             else:
                 notes.append("The parameters may be unidentified: do not rely on standard errors.")
             notes.append('confidence_set("s") holds at any strength.')
-        return summarise("Diagnostics", self.to_frame(), notes)
+        return self._summarise("Diagnostics", self.to_frame(), notes)

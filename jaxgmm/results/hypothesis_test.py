@@ -8,12 +8,13 @@ import pandas as pd
 from scipy import special
 
 from jaxgmm.kernels.core.status import Status
-from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.display import Summary
 from jaxgmm.results.frames import failure_notes, frame
+from jaxgmm.results.model_result import ModelResult
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Test(Result):
+class Test(ModelResult):
     """A hypothesis test: chi-squared(df), or F(df, df_denominator) if that is given."""
 
     name: str
@@ -51,4 +52,4 @@ class Test(Result):
 
     def summary(self) -> Summary:
         notes = failure_notes(self.status) if np.ndim(self.status) else [self._line()]
-        return summarise(self.name, self.to_frame(), notes)
+        return self._summarise(self.name, self.to_frame(), notes)

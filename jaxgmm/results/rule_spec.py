@@ -23,8 +23,8 @@ class RuleSpec(NamedTuple):
     weights: AverageWeights | None = None
     kappa: float = 1.0
 
-    def rule(self, focus: k.Focus) -> k.Rule:
-        """The rule for one data set."""
+    def rule(self, focus: k.Focus, clusters: Array | None) -> k.Rule:
+        """The rule for one data set, which has so many clusters if it has any."""
         if self.weights == "min-amse":
             return k.min_amse_average(focus)
         if self.criterion == "fmsc":
@@ -34,7 +34,7 @@ class RuleSpec(NamedTuple):
         elif self.criterion == "hausman":
             rule = k.hausman_rule(focus, self.level)
         else:
-            rule = k.msc_rule(focus, self.criterion)
+            rule = k.msc_rule(focus, self.criterion, clusters=clusters)
         if self.weights == "exponential":
             return k.exponential_average(rule, self.kappa)
         return k.average(rule, self.weights) if callable(self.weights) else rule
@@ -50,9 +50,9 @@ class RuleSpec(NamedTuple):
         return f"{'Selection by' if self.weights is None else 'An average weighted by'} {name}"
 
 
-def outcome(focus: k.Focus, spec: RuleSpec) -> dict[str, Array]:
+def outcome(focus: k.Focus, clusters: Array | None = None, *, spec: RuleSpec) -> dict[str, Array]:
     """What a rule makes of one data set."""
-    rule, good = spec.rule(focus), focus.status == 0
+    rule, good = spec.rule(focus, clusters), focus.status == 0
     usable = good & (focus.variance < jnp.inf)
     return {
         "values": rule.values,

@@ -1,4 +1,4 @@
-"""The result of a search over subsets of instruments or moments."""
+"""Which instruments or moments matter: the result of a search, and what each one contributes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.results import plots
-from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.display import Summary
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.frames import failure_notes, frame
+from jaxgmm.results.frames import across, failure_notes, frame
+from jaxgmm.results.model_result import ModelResult
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Selection(Result):
+class Selection(ModelResult):
     """The subset of instruments that minimises a criterion, and the fit that uses it."""
 
     criterion: str
@@ -61,7 +62,7 @@ class Selection(Result):
         if np.ndim(self.status):
             share = pd.DataFrame(self.chosen[self.status == 0], columns=list(self.instruments))
             title = f"{title}, over {self.status.size} data sets"
-            return summarise(
+            return self._summarise(
                 title, share.mean().to_frame("share chosen"), failure_notes(self.status)
             )
         name, estimate, error = self.fit.names[0], self.fit.params[0], self.fit.std_errors[0]
@@ -70,4 +71,37 @@ class Selection(Result):
             f"{self.fit.estimator.upper()} on the chosen set: {name} = {estimate:.4g} "
             f"(standard error {error:.4g}, which ignores the selection)",
         ]
-        return summarise(title, self.to_frame(), notes)
+        return self._summarise(title, self.to_frame(), notes)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Relevance(ModelResult):
+    """How much the instruments say about the coefficients, together and one by one."""
+
+    instruments: tuple[str, ...]
+    canonical_correlations: np.ndarray  # (..., p) descending
+    entropy: Any  # of the efficient estimator's limit distribution
+    contribution: np.ndarray  # (..., q) rise in entropy without the instrument; 0 if redundant
+    partial_r2: np.ndarray  # (..., q) of each instrument in the first stage, given the others
+    status: Any
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each data set and instrument."""
+        return frame(
+            self.status,
+            "instrument",
+            self.instruments,
+            contribution=self.contribution,
+            partial_r2=self.partial_r2,
+        )
+
+    def summary(self) -> Summary:
+        title = "Each instrument's contribution, given the others"
+        if np.ndim(self.status):
+            table = across(self.contribution, self.status, self.instruments)
+            return self._summarise(title, table, failure_notes(self.status))
+        correlations = ", ".join(f"{r:.4f}" for r in self.canonical_correlations)
+        notes = [f"Entropy: {self.entropy:.4f}"]
+        if not np.isnan(self.canonical_correlations).all():
+            notes.insert(0, f"Canonical correlations: {correlations}")
+        return self._summarise(title, self.to_frame(), notes)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.display import Summary
 from jaxgmm.results.frames import failure_notes, frame
+from jaxgmm.results.model_result import ModelResult
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Result):
+class Sensitivity(ModelResult):
     """The range of each candidate's AMSE, over the biases that the bounds and the data allow."""
 
     target: str
@@ -42,4 +43,4 @@ class Sensitivity(Result):
 
     def summary(self) -> Summary:
         title = f"The range of n times the AMSE of {self.target}"
-        return summarise(title, self.to_frame(), failure_notes(self.status))
+        return self._summarise(title, self.to_frame(), failure_notes(self.status))

@@ -51,14 +51,18 @@ def table(
     names = list(dict.fromkeys(name for fit in named.values() for name in fit.names))
     shown = names if keep is None else [names[j] for j in positions("coefficient", keep, names)]
 
+    clustered = any(fit.clusters is not None for fit in named.values())
+
     def column(fit: Fit) -> list[str]:
         pairs = zip(fit.names, fit.params, fit.std_errors, strict=True)
         cells = {name: (number(value), f"({number(error)})") for name, value, error in pairs}
         j = "" if np.isnan(fit.j_test.p_value) else f"{fit.j_test.p_value:.3f}"
-        facts = [fit.estimator.upper(), fit.cov_type, f"{fit.n:,}", j]
+        clusters = ["" if fit.clusters is None else f"{fit.clusters:,}"] if clustered else []
+        facts = [fit.estimator.upper(), fit.cov_type, f"{fit.n:,}", *clusters, j]
         return [cell for name in shown for cell in cells.get(name, ("", ""))] + facts
 
     index = [label for name in shown for label in (name, "")]
-    index += ["Estimator", "Covariance", "Observations", "J test, p-value"]
+    index += ["Estimator", "Covariance", "Observations"]
+    index += ["Clusters", "J test, p-value"] if clustered else ["J test, p-value"]
     frame = pd.DataFrame({label: column(fit) for label, fit in named.items()}, index)
     return summarise(title, frame, ["Standard errors in parentheses."])

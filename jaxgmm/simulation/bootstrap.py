@@ -79,15 +79,20 @@ class Bootstrap(Result):
 
 
 def _resampler(
-    procedure: Procedure, kind: str
+    procedure: Procedure, kind: str, params: np.ndarray
 ) -> Callable[[jax.Array], tuple[PyTree, k.Covariance]]:
     data, cov, n = procedure.data, procedure.cov, procedure.n
     labels = np.asarray(cov.clusters) if cov.kind == "cluster" else np.arange(n)
     linear = isinstance(data, k.Data)
     if kind == "wild":
-        if not procedure.has_first_stage:
-            raise InputError("The wild bootstrap needs `IV`, with no regressor as an instrument.")
-        return lambda key: (wild_draw(key, jax.tree.map(jnp.asarray, data), labels), cov)
+        assert procedure.wild is not None
+        own_estimate, fixed_x = procedure.wild
+
+        def flipped(key: jax.Array) -> tuple[PyTree, k.Covariance]:
+            beta = jnp.asarray(params[: data.x.shape[1]], float) if own_estimate else None
+            return wild_draw(key, jax.tree.map(jnp.asarray, data), labels, beta, fixed_x), cov
+
+        return flipped
     padded = np.ptp(np.bincount(labels)) > 0
     if padded and not linear:
         raise InputError("The cluster bootstrap of a `GMM` needs clusters of equal size.")
@@ -124,7 +129,8 @@ def bootstrap(
         verb: "fit", "select" or, for `IV`, "fmsc". Or a function from a kernel's `Sample` and
             `Covariance` (for `GMM`, the data) to numbers.
         kind: "pairs" draws rows, and "cluster" the model's clusters. "wild" flips the signs of the
-            2SLS and first-stage residuals, by row or by cluster. By default, one of the first two.
+            estimator's and the first stage's residuals, by row or by cluster; for a function, those
+            of 2SLS. By default, one of the first two.
         replications: how many resamples to draw.
         seed: fixes the resamples.
         sweep_options: for `sweep`, such as `checkpoint` or `client`.
@@ -151,16 +157,21 @@ def bootstrap(
         raise InputError("These resamples would lose the serial correlation of a HAC model.")
     if kind not in (own, "wild"):
         raise InputError('The kind "cluster" goes with cov="cluster", and "pairs" with the others.')
-    resample = _resampler(procedure, str(kind))
-
-    def experiment(key: jax.Array) -> dict[str, jax.Array]:
-        return procedure.apply(*resample(key))
-
+    if kind == "wild" and procedure.wild is None:
+        raise InputError(
+            "The wild bootstrap needs `IV`, and makes every instrument valid. So it cannot repeat "
+            f'a choice of valid instruments, or the FMSC: use the kind "{own}".'
+        )
     found = run_batch(procedure.apply, (procedure.data, procedure.cov), ())
     if not np.isfinite(found["params"]).any():
         raise InputError(
             "The procedure fails on the data themselves: call it on the model to see why."
         )
+    resample = _resampler(procedure, str(kind), found["params"])
+
+    def experiment(key: jax.Array) -> dict[str, jax.Array]:
+        return procedure.apply(*resample(key))
+
     result = sweep(experiment, None, replications, seed, **sweep_options or {})
     frequencies = None
     if "chosen" in found:

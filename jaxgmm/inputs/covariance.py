@@ -1,0 +1,85 @@
+"""From a model's options on how its errors depend on each other to a `Covariance`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, get_args
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.engine.chunks import PyTree
+from jaxgmm.errors import InputError, check_option
+from jaxgmm.inputs.arrays import Columns, cluster_codes
+from jaxgmm.inputs.containers import Container
+from jaxgmm.inputs.options import check_number
+from jaxgmm.inputs.timeline import timeline_of
+from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind, with_time_grid
+from jaxgmm.kernels.core.hac import HacKernel, TimeGrid
+
+if TYPE_CHECKING:
+    from jaxgmm.inputs.fixed_effects import FixedEffects
+
+
+@dataclass(frozen=True)
+class CovarianceOptions:
+    """The arguments of `IV` and `GMM` with these names. They are checked to go together."""
+
+    cov: CovarianceKind
+    clusters: Container
+    lags: float | None
+    kernel: HacKernel
+    bandwidth: float | None
+    centered: bool
+    time: Container
+    entity: Container
+
+    def __post_init__(self) -> None:
+        check_option("cov", self.cov, get_args(CovarianceKind))
+        if (self.cov == "cluster") != (self.clusters is not None):
+            raise InputError('`clusters` and cov="cluster" go together: pass both or neither.')
+        given = [value for value in (self.lags, self.bandwidth) if value is not None]
+        if self.cov != "hac" and (given or self.kernel != "bartlett"):
+            raise InputError('`lags`, `bandwidth` and `kernel` apply only with cov="hac".')
+        if len(given) > 1:
+            raise InputError("Pass `lags` or `bandwidth`, which is lags + 1, but not both.")
+        if self.lags is not None:
+            check_number("lags", self.lags, 0)
+        if self.bandwidth is not None and check_number("bandwidth", self.bandwidth, 0) == 0:
+            raise InputError("`bandwidth` must be positive.")
+
+    def covariance(
+        self,
+        y: Columns,
+        index: pd.Index | None,
+        weights: np.ndarray | None = None,
+        effects: "FixedEffects | None" = None,
+    ) -> Covariance:
+        """The covariance for rows like those of y, with the batch's axes in front of its arrays."""
+        rank, n = y.values.ndim - 2, y.values.shape[-2]
+        centered = bool(self.centered)
+
+        def shared(value: PyTree) -> PyTree:
+            return None if value is None else np.asarray(value)[(None,) * rank + (...,)]
+
+        if self.cov == "cluster":
+            codes: PyTree
+            codes, groups = cluster_codes(self.clusters, y)
+            nested = 0 if effects is None else effects.nested_rank(codes)
+            return Covariance("cluster", codes, groups, centered=centered, nested=nested)
+        if self.cov != "hac":
+            return Covariance(self.cov, centered=centered)
+        bandwidth = self.bandwidth if self.lags is None else self.lags + 1
+        width = None if bandwidth is None else shared(float(bandwidth))
+        cov = Covariance("hac", kernel=self.kernel, bandwidth=width, centered=centered)
+        timeline = timeline_of(self.time, self.entity, index, n)
+        slots, shape = timeline.on_grid()
+        present = np.ones(n, bool) if weights is None else (weights != 0).reshape(-1, n).all(axis=0)
+        grid: TimeGrid | None = TimeGrid(shared(slots), shape)
+        if (
+            (slots == np.arange(n)).all()
+            and shape[0] == 1
+            and (present.all() or not timeline.dated)
+        ):
+            timeline.warn_of_closed_gaps(present)
+            slots, grid = np.cumsum(present) - 1, None
+        overlap = None if effects is None else effects.overlap(slots, shape[1])
+        return with_time_grid(cov, grid, shared(overlap))

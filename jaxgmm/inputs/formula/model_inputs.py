@@ -1,0 +1,115 @@
+"""From a formula, a table and the options that name its columns to the arguments of `IV`."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor, Term
+
+from jaxgmm.errors import InputError, warn
+from jaxgmm.inputs.arrays import label_columns
+from jaxgmm.inputs.containers import Container, is_dated, shared_index
+from jaxgmm.inputs.formula.coding import code
+from jaxgmm.inputs.formula.expressions import Evaluated, evaluate
+from jaxgmm.inputs.formula.operations import missing_rows, take
+from jaxgmm.inputs.formula.parts import INTERCEPT, Parts, parse
+from jaxgmm.inputs.formula.table import Table
+from jaxgmm.inputs.text_columns import check_numbers
+
+
+def _names_in(options: Iterable[Container]) -> list[str]:
+    """The text among some options, which may name columns."""
+    listed = [part for one in options if isinstance(one, list | tuple) for part in one]
+    return list(dict.fromkeys(part for part in [*options, *listed] if isinstance(part, str)))
+
+
+def _effects(absorb: Container, table: Table) -> list[pd.Series]:
+    if isinstance(absorb, str):
+        absorb = [absorb]
+    elif not isinstance(absorb, list | tuple) or len(absorb) in (0, len(table)):
+        shared_index({"data": pd.Series(0, table.index), "absorb": absorb})
+        return label_columns("absorb", absorb, len(table))
+    return [table.option("absorb", one) for one in absorb]
+
+
+def _warn_of_shared_variables(parts: Parts, factors: Mapping[Factor, Evaluated]) -> None:
+    """Warn if all that y or an endogenous term reads is read by the exogenous terms too."""
+
+    def variables(term: Term) -> set[str]:
+        return {name for f in term.factors if f in factors for name in factors[f].variables}
+
+    exogenous = {term: variables(term) for term in parts.controls + parts.z}
+    for term in parts.y + parts.x:
+        own = variables(term)
+        repeated = term in parts.x and term in exogenous  # the model says more about that
+        if own and own <= set().union(*exogenous.values()) and not repeated:
+            inside = ", ".join(str(other) for other, used in exogenous.items() if used & own)
+            role = "outcome" if term in parts.y else "endogenous term"
+            warn(f"The {role} {term} is inside {inside}, which the model takes as exogenous.")
+
+
+def _complete_rows(columns: Mapping[str, Container], n: int) -> np.ndarray:
+    gaps = {name: missing_rows(column, n) for name, column in columns.items()}
+    complete = ~np.any([np.zeros(n, bool), *gaps.values()], axis=0)
+    if not complete.any():
+        empty = "".join(f" Column {name!r} is empty." for name, rows in gaps.items() if rows.all())
+        raise InputError(f"There are no rows without a missing value.{empty}")
+    if dropped := n - int(complete.sum()):
+        warn(f"Dropped {dropped} of {n} rows with missing values.")
+    return complete
+
+
+def formula_inputs(
+    formula: str,
+    data: Container,
+    options: Mapping[str, Container],
+    caller: Mapping[str, object],
+    hac: bool,
+    from_file: bool = False,
+) -> dict[str, Container]:
+    """The arguments of `IV`. A row in which any term or option is missing is dropped from all.
+
+    Args:
+        options: `clusters`, `weights`, `absorb`, `time` and `entity`: names, values or None.
+        caller: the variables and functions that the formula may use beside the table's columns.
+        hac: whether the covariance needs the rows' order in time.
+        from_file: whether the columns' types were guessed from a file, and so are less trusted.
+    """
+    parts = parse(formula)
+    words = " ".join([formula, *_names_in(list(options.values()))])
+    table = Table(data, words, from_file, options["time"], options["entity"])
+    if not (n := len(table)):
+        raise InputError("There are no rows.")
+    if isinstance(options["weights"], str) and table.matches(options["weights"]):
+        check_numbers(table.labelled(options["weights"]))
+    by_row = {
+        role: _effects(value, table) if role == "absorb" else table.option(role, value)
+        for role, value in options.items()
+        if value is not None
+    }
+    factors = {factor: evaluate(factor, table, caller) for factor in parts.factors}
+    _warn_of_shared_variables(parts, factors)
+    columns = {factor.expr: found.value for factor, found in factors.items()}
+    for name, column in columns.items() if from_file else ():
+        if type(column) is pd.Series and is_dated(column):
+            warn(f"{name!r} holds dates, and counts days. Write C({name}) for one effect a date.")
+
+    needed = columns | {f"`{role}`": column for role, column in by_row.items()}
+    if hac:
+        needed["the time"] = np.where(table.timeline.known, 0, np.nan)
+    rows = _complete_rows(needed, n)
+    blocks = code(parts, {f: take(found.value, rows) for f, found in factors.items()}, rows.sum())
+    if blocks["y"].shape[1] != 1:
+        raise InputError(
+            f"The left side, {formula.split('~')[0].strip()!r}, must be one numeric column."
+        )
+
+    index = table.index[rows]
+    inputs: dict[str, Container] = {role: block.set_axis(index) for role, block in blocks.items()}
+    for role in by_row.keys() & {"clusters", "weights"}:
+        inputs[role] = by_row[role][rows].set_axis(index)
+    if "absorb" in by_row:
+        inputs["absorb"] = [column[rows].set_axis(index) for column in by_row["absorb"]]
+    if hac:
+        inputs["time"] = table.timeline.keeping(rows)
+    return inputs | {"intercept": INTERCEPT in parts.controls}

@@ -1,0 +1,158 @@
+"""One operator or function of a formula, applied to whole columns.
+
+Two things must hold that NumPy and pandas do not promise. Arithmetic on whole numbers and truth
+values gives what it would on floats. And a result is missing where its input is, although a
+comparison or a category has no NaN to show it.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers import FactorValues
+
+from jaxgmm.inputs.containers import as_column, float_column, is_dated, nullable
+
+Value = Any  # whatever a part of an expression gives: a column, a number, a function
+
+# These read missing values or take values from other rows, and so say themselves what is missing.
+_ABOUT_MISSING = {
+    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num", "fillna"),
+    *("ffill", "bfill", "interpolate", "combine_first", "roll"),
+}
+_EXACT_FLOATS = 2**53  # above this, whole numbers are labels that floats would merge
+
+
+def _map_columns(function: Callable[[Value], Value], value: Value, n: int) -> Value:
+    """`value`, with the function applied to each part of it that has n rows."""
+    if isinstance(value, FactorValues):
+        inner = _map_columns(function, value.__wrapped__, n)
+        return FactorValues(inner, metadata=value.__formulaic_metadata__)
+    if isinstance(value, pd.Series | pd.DataFrame | pd.Categorical | np.ndarray):
+        return function(value) if value.shape[:1] == (n,) else value
+    if type(value) is dict:
+        return {key: _map_columns(function, part, n) for key, part in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_map_columns(function, part, n) for part in value)
+    return value
+
+
+def _columns_in(value: Value, n: int) -> Iterator[Value]:
+    found: list[Value] = []
+    _map_columns(found.append, value, n)
+    return iter(found)
+
+
+def missing_rows(value: Value, n: int, kinds: str | None = None) -> np.ndarray:
+    """(n,) bool: the rows that are missing in any column of `value`, or in any of some `kinds`."""
+    rows = np.zeros(n, bool)
+    for column in _columns_in(value, n):
+        if kinds is None or _kind(column) in kinds:
+            rows |= np.asarray(pd.isna(column)).reshape(n, -1).any(axis=1)
+    return rows
+
+
+def take(value: Value, rows: np.ndarray) -> Value:
+    """`value` in the rows of a mask."""
+
+    def one(column: Value) -> Value:
+        part = column[rows]
+        if isinstance(part, pd.Series):
+            return as_column(part.reset_index(drop=True))
+        return part.reset_index(drop=True) if isinstance(part, pd.DataFrame) else part
+
+    return _map_columns(one, value, rows.size)
+
+
+def gather(value: Value, positions: np.ndarray, n: int) -> Value:
+    """The rows of `value`, of which there are n, at some positions. -1 gives a missing row."""
+
+    def one(column: Value) -> Value:
+        if isinstance(column, np.ndarray) and column.ndim > 1:
+            return np.where(positions[:, None] < 0, np.nan, column[positions])
+        table = column if isinstance(column, pd.DataFrame) else nullable(as_column(column))
+        return table.reset_index(drop=True).reindex(positions).reset_index(drop=True)
+
+    return _map_columns(one, value, n)
+
+
+def _kind(value: Value) -> str:
+    """NumPy's letter for the type of a column; "O" for anything else."""
+    if isinstance(value, FactorValues):
+        value = value.__wrapped__
+    if isinstance(value, Mapping | pd.DataFrame):
+        return "f"
+    return getattr(getattr(value, "dtype", None), "kind", "O")
+
+
+def _widened(column: Value) -> Value:
+    if isinstance(column, pd.Series) and is_dated(column):
+        return float_column(column)
+    return column.astype(np.float64) if _kind(column) in "biu" else column
+
+
+def _as_with_floats(function: Callable[..., Value], arguments: Value, n: int) -> Value:
+    """The result that floats give, in whole numbers if those give the same.
+
+    A function that fails on floats, such as one that needs an index or a date, gets the columns as
+    they are.
+    """
+    wide = _map_columns(_widened, arguments, n)
+    columns = list(_columns_in(arguments, n))
+    if all(a is b for a, b in zip(columns, _columns_in(wide, n), strict=True)):
+        return function(*arguments)
+    try:
+        exact = function(*arguments)
+    except Exception:  # whatever the function raises; if floats fail too, that error is shown
+        return function(*wide)
+    dated = any(isinstance(column, pd.Series) and is_dated(column) for column in columns)
+    lost_dates = dated and (isinstance(exact, np.ndarray) or pd.api.types.is_object_dtype(exact))
+    if _kind(exact) not in "biuf" and not lost_dates:
+        return exact
+    try:
+        found = function(*wide)
+    except Exception:
+        return exact
+    if _kind(exact) in "iu" and np.shape(exact) == np.shape(found):
+        same = np.allclose(exact.astype(float), found, rtol=1e-12, atol=0, equal_nan=True)
+        return exact if same else found
+    long = any(_kind(c) in "iu" and np.nanmax(np.abs(_widened(c))) > _EXACT_FLOATS for c in columns)
+    return exact if long and _kind(found) == "b" else found
+
+
+def _is_all_missing(value: Value, n: int) -> bool:
+    if isinstance(value, float | np.ndarray) and np.shape(value)[:1] != (n,):
+        return bool(np.all(pd.isna(value)))
+    return bool(missing_rows(value, n).all())
+
+
+def apply(
+    name: str, function: Callable[..., Value], arguments: tuple[Value, ...], n: int, widen: bool
+) -> Value:
+    """`function(*arguments)`, for columns of n rows.
+
+    A function that a missing value spoils altogether, such as `center` or `np.median`, is applied
+    to the complete rows.
+    """
+
+    def on(arguments: Value, n: int) -> Value:
+        return _as_with_floats(function, arguments, n) if widen else function(*arguments)
+
+    gaps = missing_rows(arguments, n)
+    if not gaps.any() or gaps.all() or name in _ABOUT_MISSING:
+        return on(arguments, n)
+    try:
+        result = on(arguments, n)
+        spoilt = _is_all_missing(result, n)
+    except Exception:  # if the missing values are not its cause, it is raised again below
+        spoilt = True
+    if spoilt:
+        count = int(np.sum(~gaps))
+        return gather(
+            on(take(arguments, ~gaps), count), np.where(gaps, -1, np.cumsum(~gaps) - 1), count
+        )
+    if _kind(result) == "f":  # NaN passes through floats, but not through a condition
+        conditions = [a for a in _columns_in(arguments, n)][:1] if name == "where" else []
+        gaps = missing_rows(arguments, n, "b") | missing_rows(conditions, n)
+    return gather(result, np.where(gaps, -1, np.arange(n)), n) if gaps.any() else result

@@ -1,0 +1,119 @@
+"""Check a user's function of the parameters and the data, and choose the types that it gets."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgmm.engine.captured import Static, versions
+from jaxgmm.engine.chunks import PyTree
+from jaxgmm.errors import InputError
+from jaxgmm.inputs.names import check_indexing
+
+MomentFunction = Callable[[jax.Array, PyTree], jax.Array]  # from theta and one data set to rows
+
+
+class Checked(NamedTuple):
+    """What a check of a function of `(theta, data)` found."""
+
+    shape: tuple[int, int]  # (n, q), of what it returns
+    whole: tuple[int, ...]  # the leaves of the data that it needs as integers or truth values
+
+
+def widened(data: PyTree, whole: tuple[int, ...]) -> PyTree:
+    """Traced data in float64, in which products cannot wrap round, but for the `whole` leaves."""
+    leaves, structure = jax.tree.flatten(data)
+    kinds: list[type] = [float] * len(leaves)
+    for j in whole:
+        kinds[j] = bool if leaves[j].dtype.kind == "b" else int
+    converted = [leaf.astype(kind) for leaf, kind in zip(leaves, kinds, strict=True)]
+    return jax.tree.unflatten(structure, converted)
+
+
+def whole_leaves(function: Callable[[PyTree], PyTree], member: PyTree) -> tuple[int, ...]:
+    """The leaves of one data set, as shapes, without which as whole numbers the function fails."""
+
+    def failure(whole: tuple[int, ...]) -> Exception | None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", DeprecationWarning)  # of a float as an index
+                jax.eval_shape(lambda data: function(widened(data, whole)), member)
+        except Exception as error:  # the function's own, which is reported if it stays
+            return error
+        return None
+
+    leaves = jax.tree.leaves(member)
+    integers = tuple(j for j, leaf in enumerate(leaves) if leaf.dtype.kind in "iu")
+    flags = tuple(j for j, leaf in enumerate(leaves) if leaf.dtype.kind == "b")
+    if not integers + flags or failure(()) is None:
+        return ()
+    whole = integers if failure(integers) is None else integers + flags
+    for j in whole if failure(whole) is None else ():
+        others = tuple(other for other in whole if other != j)
+        if (error := failure(others)) is None:
+            whole = others
+        elif j in integers and "xor does not accept" in str(error):
+            raise InputError("`^` is not a power in Python: write `**`.")
+    return whole
+
+
+@lru_cache(maxsize=256)
+def _output(
+    given: Static, p: int, leaves: tuple[Hashable, ...], structure: PyTree, _: Hashable
+) -> tuple[PyTree, tuple[int, ...]]:
+    function, member = given.value, jax.tree.unflatten(structure, leaves)
+
+    def at_traced_parameters(data: PyTree) -> PyTree:
+        return function(jax.numpy.zeros(p), data)
+
+    whole = whole_leaves(at_traced_parameters, member)
+    member = jax.eval_shape(partial(widened, whole=whole), member)
+    found = jax.eval_shape(lambda *both: function(*both), np.zeros(p), member)
+    check_indexing(function, p, member)
+    return found, whole
+
+
+def one_member(data: PyTree, rank: int) -> PyTree:
+    """The shapes and types of one data set of a batch that has `rank` axes."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype), data)
+
+
+def check_moments(
+    function: MomentFunction, p: int, data: PyTree, rank: int, role: str = "moments"
+) -> Checked:
+    """Check a function of `(theta, data)`. An error says how to mend it."""
+    if not callable(function):
+        raise InputError(f"`{role}` must be a function of (theta, data).")
+    try:
+        with jax.enable_x64(), versions(function) as captured:
+            leaves, structure = jax.tree.flatten(one_member(data, rank))
+            found, whole = _output(Static(function), p, tuple(leaves), structure, captured)
+    except (
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
+        raise InputError(
+            f"`{role}` calls NumPy on a traced array: use jax.numpy in its place."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
+        raise InputError(
+            f"`{role}` uses a traced value in `if`, `float`, `math` or a boolean index: use "
+            "jax.numpy, with jnp.where for a choice."
+        ) from error
+    except InputError:
+        raise
+    except (TypeError, ValueError, KeyError, IndexError) as error:
+        raise InputError(
+            f"`{role}(theta, data)` failed for one data set, with {error!r}."
+        ) from error
+    shape = getattr(found, "shape", None)
+    if shape is None or len(shape) != 2 or found.dtype.kind != "f" or shape[0] <= shape[1]:
+        kind = f"a {type(found).__name__}" if shape is None else f"{found.dtype} of shape {shape}"
+        raise InputError(
+            f"`{role}` must return real numbers of shape (n, q), a row for each observation with "
+            f"n > q, but it returns {kind}. Do not average the rows; for one column, add an axis."
+        )
+    return Checked(shape, whole)

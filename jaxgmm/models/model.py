@@ -1,0 +1,31 @@
+"""What `IV` and `GMM` share."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Concatenate, ParamSpec, TypeVar
+
+from jaxgmm.results.model_result import CovarianceFacts, Described, described
+
+
+class Model:
+    """A model whose results say which covariance they rest on."""
+
+    _facts = CovarianceFacts()
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+Arguments = ParamSpec("Arguments")
+
+
+def verb(
+    method: Callable[Concatenate[AnyModel, Arguments], Described],
+) -> Callable[Concatenate[AnyModel, Arguments], Described]:
+    """Mark a method as a verb, whose result gets the facts of the model's covariance."""
+
+    @wraps(method)
+    def call(
+        model: AnyModel, /, *arguments: Arguments.args, **options: Arguments.kwargs
+    ) -> Described:
+        return described(method(model, *arguments, **options), model._facts)
+
+    return call

@@ -1,0 +1,159 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxgmm as jg
+from jaxgmm.cli import main
+from jaxgmm.inputs.timeline import timeline_of
+
+KEPT = np.array([0, 1, 2, 4, 5, 6, 9, 10])
+FORMULA = "y ~ [x ~ z + z2]"
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        1990 + np.arange(11),
+        2000 + np.arange(11) / 4,
+        (2000 + np.arange(11) / 12).round(3),
+        pd.period_range("2000Q3", periods=11, freq="Q"),
+        *(pd.date_range("2000-03-20", periods=11, freq=f) for f in ("YS", "QE", "BME", "W", "D")),
+        pd.date_range("2021-03-28", periods=11, freq="h", tz="Europe/Paris"),
+        pd.date_range("2000", periods=11, freq="MS").strftime("%Y-%m-%d"),
+        pd.period_range("2000Q3", periods=11, freq="Q").strftime("%Yq%q"),
+        np.array([f"{2000 + (j + 8) // 12}m{(j + 8) % 12 + 1}" for j in range(11)]),
+        pd.Categorical(list("kjihgfedcba"), list("kjihgfedcba"), ordered=True),
+    ],
+)
+def test_a_skipped_period_is_a_gap_in_any_order(times):
+    rows = np.random.default_rng(0).permutation(KEPT)
+    assert_array_equal(timeline_of(times[rows], None, None, 8).periods, rows)
+
+
+def test_trading_days_follow_each_other():
+    days = pd.bdate_range("2020-01-01", periods=30).delete(7)
+    assert_array_equal(timeline_of(None, None, days, 29).periods, np.arange(29))
+
+
+@pytest.mark.parametrize(
+    ("time", "message"),
+    [
+        (["01/02/2024", "02/01/2024", "03/01/2024"], "no certain order"),
+        ([1, 2, 2], "The time 2 stands in more than one row: for a panel, pass `entity`"),
+        ([1, 2, None], "`time` has a missing value in row 2"),
+        ([0, 10**9, 2 * 10**9], "nearly all of them gaps"),
+        ([1, 2], "one value for each of the 3 rows"),
+    ],
+)
+def test_a_doubtful_time_is_refused(time, message):
+    with pytest.raises(jg.InputError, match=message):
+        jg.IV(*np.eye(3), cov="hac", time=time)
+
+
+@pytest.mark.parametrize(
+    ("time", "message"),
+    [([1990, 1995, 2000], "one period apart"), ([199912, 200001, 200002], "dates")],
+)
+def test_numbers_that_may_not_count_periods_get_a_warning(time, message):
+    with pytest.warns(jg.JaxgmmWarning, match=message):
+        jg.IV(*np.eye(3), cov="hac", time=time)
+
+
+@pytest.fixture
+def panel():
+    """Six firms over twenty years, with serial correlation, holes, and the rows in no order."""
+    rng = np.random.default_rng(0)
+    z, z2, u, v = (rng.normal(size=(4, 6, 23)).cumsum(axis=2)[..., 3:] / 2).reshape(4, -1)
+    frame = pd.DataFrame({"y": z + u + v, "x": z + z2 + v, "z": z, "z2": z2})
+    frame = frame.assign(firm=np.repeat(list("abcdef"), 20), year=np.tile(np.arange(20), 6) + 1990)
+    return frame.sample(100, random_state=0)
+
+
+def plain_errors(frame, firm, year, bandwidth=4):
+    """2SLS's standard errors and Hansen's J, from the matrix of each pair of rows' weight."""
+    x, z = (np.column_stack([frame[names], np.ones(len(frame))]) for names in ("x", ["z", "z2"]))
+    window = np.maximum(1 - abs(np.subtract.outer(*[np.array(year)] * 2)) / bandwidth, 0)
+    window *= np.equal.outer(*[np.array(firm)] * 2)
+    rows = np.linalg.pinv(z @ np.linalg.lstsq(z, x)[0])
+    u = (frame.y - x @ rows @ frame.y).to_numpy()
+    f = z * u[:, None] - z.T @ u / len(u)
+    white = np.linalg.inv(np.linalg.cholesky(f.T @ window @ f)) @ z.T
+    j = np.linalg.lstsq(white @ x, white @ frame.y)[1]
+    return [*np.sqrt(np.diag((rows * u) @ window @ (rows * u).T)), *j]
+
+
+def errors(model):
+    fit = model.fit()
+    return [*fit.std_errors, fit.j_test.statistic]
+
+
+def test_hac_stays_within_entities_and_keeps_gaps(panel):
+    expected, hac = plain_errors(panel, panel.firm, panel.year), {"cov": "hac", "lags": 3}
+    for model in (
+        jg.IV.from_formula(FORMULA, panel, time="year", entity="firm", **hac),
+        jg.IV.from_formula(FORMULA, panel.set_index(["firm", "year"]), **hac),
+        jg.IV.from_formula(FORMULA, panel.set_index(["year", "firm"]), **hac),
+        jg.IV(panel.y, panel.x, panel[["z", "z2"]], time=panel.year, entity=panel.firm, **hac),
+    ):
+        assert_allclose(errors(model), expected, rtol=1e-9)
+    both = [np.stack([panel[names]] * 2) for names in ("y", "x", ["z", "z2"])]
+    batch = jg.IV(*both, time=panel.year, entity=panel.firm, **hac).fit()
+    assert_allclose(batch.std_errors, [expected[:2]] * 2, rtol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", ["two-step", "et"])
+def test_gmm_has_the_same_time_order(estimator, panel):
+    def residuals(theta, data):
+        return data["y"] - theta[0] * data["x"]
+
+    moments = jg.instrument_moments(residuals, ["z", "z2"])
+    hac = {"cov": "hac", "lags": 3, "time": "year", "entity": "firm"}
+    ours = jg.GMM(moments, panel, [1.0], **hac).fit(estimator)
+    theirs = jg.IV.from_formula("y ~ 0 + [x ~ z + z2]", panel.sort_index(), **hac).fit(estimator)
+    assert_allclose([ours.params, ours.std_errors], [theirs.params, theirs.std_errors], rtol=1e-6)
+
+
+def test_a_dropped_row_is_a_gap_if_there_is_a_time_and_a_warning_if_not(panel):
+    series = panel.set_axis(pd.date_range("2000", periods=100, freq="MS"))
+    kept, hac = np.arange(100) % 3 != 1, {"cov": "hac", "lags": 3}
+    expected = plain_errors(series[kept], np.zeros(kept.sum()), np.flatnonzero(kept))
+    holed = series.assign(y=series.y.where(kept))
+    with pytest.warns(jg.JaxgmmWarning, match="Dropped 33"):
+        model = jg.IV.from_formula(FORMULA, holed.sample(frac=1, random_state=0), **hac)
+    assert_allclose(errors(model), expected, rtol=1e-9)
+    weighted = jg.IV.from_formula(FORMULA, series, weights=kept, **hac)
+    assert_allclose(errors(weighted), expected, rtol=1e-9)
+
+    closed = plain_errors(series[kept], np.zeros(kept.sum()), np.arange(kept.sum()))
+    with pytest.warns(jg.JaxgmmWarning, match="Dropped 33|closes a gap") as said:
+        model = jg.IV.from_formula(FORMULA, holed.reset_index(drop=True), **hac)
+    assert len(said) == 2
+    assert_allclose(errors(model), closed, rtol=1e-9)
+    with pytest.warns(jg.JaxgmmWarning, match="closes a gap"):
+        jg.IV.from_formula(FORMULA, series.reset_index(drop=True), weights=kept, **hac)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("term", ["lag(z2)", "I(z2.shift(1))"])
+def test_a_lag_is_the_same_entitys_previous_period(term, panel):
+    earlier = panel.assign(year=panel.year + 1).set_index(["firm", "year"]).z2.rename("before")
+    expected = panel.join(earlier, on=["firm", "year"]).before.dropna()
+    for data, options in [
+        (panel, {"time": "year", "entity": "firm"}),
+        (panel.set_index(["firm", "year"]), {}),
+    ]:
+        model = jg.IV.from_formula(f"y ~ {term} + [x ~ z]", data, **options)
+        assert_array_equal(model._runner.data.controls[:, 0], expected)
+    model = jg.IV.from_formula(f"y ~ {term} + [x ~ z]", panel, entity="firm")
+    assert_array_equal(model._runner.data.controls[:, 0], panel.groupby("firm").z2.shift().dropna())
+
+
+def test_the_command_takes_time_and_entity(panel, tmp_path, capsys):
+    panel.to_csv(tmp_path / "panel.csv", index=False)
+    options = ["--lags", "3", "--time", "year", "--entity", "firm", "--sets", "none", "--json"]
+    assert main(["fit", str(tmp_path / "panel.csv"), FORMULA, *options]) == 0
+    found = list(json.loads(capsys.readouterr().out)["std_errors"].values())
+    assert_allclose(found, plain_errors(panel, panel.firm, panel.year)[:2], rtol=1e-9)
