@@ -1,17 +1,17 @@
-import pandas as pd
 import pytest
 
 from jaxgmm.cli import main
 from jaxgmm.studies.comparison import compare
+from tests.studies.tables import reproduce
 
 pytestmark = pytest.mark.simulates
 
 
+@pytest.mark.parametrize("tables", ["1,2,3,4"])
 @pytest.mark.slow
-def test_every_cell_agrees(tmp_path, capsys):
-    assert main(["reproduce", "hijs2007", "--out", str(tmp_path)]) == 0
-    tables = [pd.read_csv(tmp_path / f"hijs2007_table{j}.csv") for j in range(1, 5)]
-    assert [(table.verdict == "agrees").sum() for table in tables] == [52, 52, 16, 96]
+def test_every_cell_agrees(tables, tmp_path, capsys):
+    found = reproduce("hijs2007", tables, tmp_path)
+    assert [(table.verdict == "agrees").sum() for table in found.values()] == [52, 52, 16, 96]
     assert "96 of 96 cells agree" in capsys.readouterr().out
 
 
