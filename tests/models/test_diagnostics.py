@@ -112,8 +112,12 @@ def test_what_the_data_cannot_support_is_explained_and_the_rest_comes_back():
 def test_hahn_hausman_has_its_size_with_strong_instruments():
     def experiment(key):
         on = k.project(jg.designs.LinearIV(500, jnp.full(10, 0.5), 1.0, 0.5).gram(key))
-        return {"rejected": k.hahn_hausman(on).statistic > 3.8415, "mu2": k.concentration(on)}
+        rejected = k.hahn_hausman(on).statistic > 3.8415
+        return {"rejected": rejected, "mu2": k.concentration(on), "f": k.cragg_donald(on)}
 
-    means = jg.sweep(experiment, replications=4000).to_frame().set_index("output")["mean"]
-    assert means["rejected"] == pytest.approx(0.05, abs=0.014)
-    assert means["mu2"] == pytest.approx(500 * 2.5, rel=0.01)
+    result = jg.sweep(experiment, replications=4000)
+    rejected, mu2, f = (result.draws(name)[0] for name in ("rejected", "mu2", "f"))
+    assert abs(rejected.mean() - 0.05) < 4 * np.sqrt(0.05 * 0.95 / rejected.size)
+    np.testing.assert_allclose(mu2, 10 * (f - 1), 1e-12)
+    # F is noncentral, with 10 and 490 degrees of freedom and a mean noncentrality of 500 * 2.5.
+    assert abs(f.mean() - (1 + 125) * 490 / 488) < 4 * f.std() / np.sqrt(f.size)

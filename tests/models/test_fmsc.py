@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxgmm as jg
 from tests import reference
@@ -117,23 +117,35 @@ def test_validity_criteria_match_a_fit_of_every_subset(cov, draw):
                 assert both.value[i] == pytest.approx(value) and not (chosen & ~valid[i]).any()
 
 
-def test_sensitivity_matches_a_grid_over_tau(draw):
+def test_sensitivity_matches_a_constrained_search_over_tau(draw):
     y, x, z = draw(n=200, q=3)
     model = jg.IV(y, x, z)
     found = model.sensitivity([0, 1, 2], bound=[0.2, 0.1, 0.05])
     y, x, z = (a - a.mean(0) for a in (y, x[:, 0], z))
     u = y - x * model.fit().params[0]
-    box = np.stack(np.meshgrid(*[np.linspace(-1, 1, 81)] * 3), -1).reshape(-1, 3)
-    tau = box * [0.2, 0.1, 0.05] * z.std(0) * u.std() * np.sqrt(200)
+    edge = np.array([0.2, 0.1, 0.05]) * z.std(0) * u.std() * np.sqrt(200)
     white = np.linalg.inv(np.linalg.cholesky(z.T @ z / 200 * u.var()))
-    gaps = reference.residual(white @ (z.T @ u / np.sqrt(200) - tau).T, white @ z.T @ x[:, None])
-    tau = tau[(gaps**2).sum(0) <= stats.chi2.ppf(0.95, 2)]
-    assert len(tau) < 0.9 * len(box) and np.isinf(found.greatest[0])
+
+    def slack(share):
+        moments = z.T @ u / np.sqrt(200) - share * edge
+        gaps = reference.residual(white @ moments, white @ z.T @ x[:, None])
+        return stats.chi2.ppf(0.95, 2) - gaps @ gaps
+
+    def furthest(gain):
+        settings = {"bounds": [(-1, 1)] * 3, "constraints": {"type": "ineq", "fun": slack}}
+        best = optimize.minimize(lambda share: -gain @ share, np.zeros(3), tol=1e-10, **settings)
+        binds.append(slack(best.x) < 1e-6)
+        return -best.fun
+
+    binds = []
     for mask, greatest in zip(found.candidates[1:], found.greatest[1:], strict=True):
-        pi = np.linalg.lstsq(z[:, mask], x)[0]
-        explained = x @ z[:, mask] @ pi / 200
-        worst = np.max((tau[:, mask] @ pi / explained) ** 2) + u.var() / explained
-        assert worst * (1 - 1e-5) <= greatest <= worst * 1.02
+        pi = np.zeros(3)
+        pi[mask] = np.linalg.lstsq(z[:, mask], x)[0]
+        explained = x @ z @ pi / 200
+        bias = max(furthest(sign * edge * pi / explained) for sign in (1, -1))
+        # The barrier method stops inside the region, about 1e-6 short of the greatest bias.
+        assert greatest == pytest.approx(bias**2 + u.var() / explained, 1e-5)
+    assert any(binds) and np.isinf(found.greatest[0])
     with pytest.raises(jg.EstimationError, match="rejects every bias"):
         jg.IV(y + z[:, 0] - z[:, 1], x, z).sensitivity([0, 1, 2], bound=0.01)
 
@@ -181,6 +193,7 @@ def test_the_malaria_application():
         found.values.round(2), [1.27, 1, 1.21, 0.84, 0.73, 0.59, 0.75, 0.62]
     )
     one, two = found.interval("one-step", draws=10**6), found.interval(split=0.5)
-    np.testing.assert_allclose([one.lower, one.upper], [0.641, 1.201], atol=0.003)
+    assert abs(one.lower - 0.641) < 4 * one.lower_se + 0.0005
+    assert abs(one.upper - 1.201) < 4 * one.upper_se + 0.0005
     assert two.lower <= 0.47 and two.upper >= 1.38
     assert found.interval(split=0.5).lower == two.lower != found.interval(split=0.5, seed=1).lower

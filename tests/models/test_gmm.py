@@ -195,10 +195,28 @@ def test_diagnostics_and_relevance_of_linear_moments(draw):
     assert found.wright.statistic == pytest.approx(
         120 * f.mean(0) @ np.linalg.solve(np.cov(f.T, bias=True), f.mean(0))
     )
-    assert 0 < found.c_test.statistic < found.j_test.statistic * 1.05 and "Wright" in str(found)
+    assert "Wright" in str(found)
+
+    def whitened(beta, used):
+        """The sums of z y and z x over root n, for the moments' covariance at `beta`."""
+        root = np.linalg.cholesky(
+            120 * np.cov((z * (y - 1 - x @ beta)[:, None])[:, used].T, ddof=0)
+        )
+        return [np.linalg.solve(root, z[:, used].T @ a) for a in (y - 1, x)]
+
+    def contributions(beta):
+        information = [np.sum(whitened(beta, used)[1] ** 2) for used in ~np.eye(4, 3, dtype=bool)]
+        return np.log(information[-1] / np.array(information[:-1])) / 2
+
+    beta = nonlinear.fit().params
+    full, rest = (np.sum(reference.residual(*whitened(beta, c)) ** 2) for c in ([0, 1, 2], [0, 1]))
+    assert found.c_test.statistic == pytest.approx(full - rest, 1e-8)
     relevance = nonlinear.relevance(lambda theta, data: LINEAR(theta, data)[:, :1])
     assert relevance.canonical_correlations[0] == pytest.approx(1)
-    np.testing.assert_allclose(relevance.contribution, linear.relevance().contribution, atol=0.01)
+    # `GMM` takes the covariance at its two-step estimate, and `IV` at 2SLS.
+    np.testing.assert_allclose(relevance.contribution, contributions(beta), 1e-8)
+    tsls = np.linalg.lstsq(x - reference.residual(x, z), y - 1)[0]
+    np.testing.assert_allclose(linear.relevance().contribution, contributions(tsls), 1e-8)
 
 
 def test_failures_say_what_is_wrong(euler):

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import jaxgmm as jg
 from jaxgmm import kernels as k
 from jaxgmm.kernels.inference.resampling import draw_groups
+from tests.reference import residual
 
 RNG = np.random.default_rng(0)
 GROUPS = np.sort(RNG.integers(0, 150, 600))
@@ -21,7 +22,33 @@ def test_standard_errors_match_the_sandwich(kind, options):
     model = jg.IV(Y, X, Z, **options)
     found, fit = jg.bootstrap(model, kind=kind, replications=1000), model.fit()
     assert_allclose(found.params, fit.params)
-    assert_allclose(found.std_errors, fit.std_errors, rtol=0.09)  # four simulation errors
+    assert_allclose(found.std_errors, fit.std_errors, rtol=4 / np.sqrt(2 * len(found.draws)))
+
+
+@pytest.mark.parametrize("kind", ["cluster", "wild"])
+@pytest.mark.slow
+def test_draws_by_cluster_equal_a_plain_loop(kind):
+    def tsls(y, x, z):
+        ones = np.ones(len(y))
+        fitted = x - residual(x, np.column_stack([z, ones]))
+        return np.linalg.lstsq(np.column_stack([fitted, ones]), y)[0]
+
+    def resample(key):
+        if kind == "cluster":
+            drawn = np.asarray(jax.random.randint(key, (count,), 0, count))
+            rows = np.concatenate([np.flatnonzero(labels == group) for group in drawn])
+            return Y[rows], X[rows], Z[rows]
+        signs = np.asarray(jax.random.rademacher(key, (count,), float))[labels]
+        x = X - v + signs * v
+        return slope * x + intercept + signs * (Y - slope * X - intercept), x, Z
+
+    labels, count = np.unique(GROUPS, return_inverse=True)[1], len(set(GROUPS))
+    (slope, intercept), v = tsls(Y, X, Z), residual(X, np.column_stack([Z, np.ones(600)]))
+    found = jg.bootstrap(jg.IV(Y, X, Z, cov="cluster", clusters=GROUPS), kind=kind, replications=20)
+    with jax.enable_x64():
+        loop = [tsls(*resample(jax.random.fold_in(jax.random.key(0), j))) for j in range(20)]
+    assert_allclose(found.draws, loop, rtol=1e-9)
+    assert_allclose(found.std_errors, np.std(loop, axis=0, ddof=1), rtol=1e-9)
 
 
 def test_selection_frequencies_equal_a_loop_over_the_same_resamples():

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
@@ -62,7 +63,9 @@ def test_s_and_k_hold_their_size_without_identification():
         }
         return {method: test.p_value < 0.05 for method, test in tests.items()}
 
-    assert (abs(jg.sweep(experiment, replications=3000).to_frame()["mean"] - 0.05) < 0.016).all()
+    result = jg.sweep(experiment, replications=3000)
+    error = np.sqrt(0.05 * 0.95 / result.replications)
+    assert (abs(result.to_frame()["mean"] - 0.05) < 4 * error).all()
 
 
 @pytest.mark.simulates
@@ -74,7 +77,29 @@ def test_smoothed_likelihood_is_chi_squared_under_serial_correlation():
         fit = k.gmm_fit(lambda t: data.z * (data.y - data.x @ t)[:, None], jnp.zeros(1), "et", cov)
         return {"j": fit.j.statistic}
 
-    # Its mean is 2. Without smoothing it would be 4.2, and the window's own bias adds about 0.2.
-    assert jg.sweep(experiment, replications=400).to_frame()["mean"][0] == pytest.approx(
-        2.2, abs=0.45
-    )
+    # Its mean would be 2, but the window understates the variance of moments that are AR(0.36).
+    lags = np.abs(np.arange(-8, 9))
+    expected = 2 * (1.36 / 0.64) / np.sum((1 - lags / 9) * 0.36**lags)
+    found = jg.sweep(experiment, replications=1000).to_frame().iloc[0]
+    assert abs(found["mean"] - expected) < 4 * found["mean_se"]
+
+
+@pytest.mark.slow
+def test_smoothed_likelihood_matches_nested_scipy(draw):
+    y, x, z = draw(n=200, q=3)
+    window = (np.abs(np.subtract.outer(range(200), range(200))) <= 4) / 9
+
+    def moments(theta):
+        return z * (y - 1 - x @ theta)[:, None]
+
+    def objective(beta):
+        f = window @ moments(np.array([beta]))
+        found = optimize.minimize(
+            lambda at: np.expm1(-f @ at).sum(), np.zeros(3), method="Nelder-Mead", tol=1e-11
+        )
+        return -2 * found.fun / 9
+
+    cov = k.Covariance("hac", bandwidth=9.0)
+    fit = jax.jit(lambda start: k.gmm_fit(moments, start, "et", cov))(jnp.ones(1))
+    best = optimize.minimize_scalar(objective, bounds=(0.6, 1.4), options={"xatol": 1e-8})
+    np.testing.assert_allclose([fit.params[0], fit.j.statistic], [best.x, best.fun], 1e-6)

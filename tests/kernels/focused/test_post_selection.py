@@ -117,5 +117,6 @@ def test_known_tau_intervals_are_exact_after_an_average_and_a_downward_test():
             for name, rule in rules.items()
         }
 
-    coverage = jg.sweep(experiment, replications=3000).to_frame()["mean"]
-    assert (abs(coverage - 0.8) < 0.03).all()  # four standard errors
+    result = jg.sweep(experiment, replications=3000)
+    error = np.sqrt(0.8 * 0.2 / result.replications)
+    assert (abs(result.to_frame()["mean"] - 0.8) < 4 * error).all()

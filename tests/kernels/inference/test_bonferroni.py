@@ -15,4 +15,5 @@ def test_the_weak_instrument_t_distribution_matches_simulation():
         error = (x * u).sum(1) / (x * x).sum(1)
         draws = error * np.sqrt((x * x).sum(1) / (1 - 2 * rho * error + error**2))
         found = tail(*map(np.float64, (q, mu, rho, np.sqrt(1 - rho**2), t)))
-        assert found == pytest.approx(np.mean(draws > t), abs=0.002)
+        mc_se = np.sqrt(found * (1 - found) / draws.size)
+        assert abs(found - np.mean(draws > t)) < min(4 * mc_se, 0.002)

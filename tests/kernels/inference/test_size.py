@@ -16,7 +16,9 @@ def rejections(evidence, **more):
 
 
 def rates(experiment, replications):
-    return jg.sweep(experiment, replications=replications).to_frame().set_index("output")["mean"]
+    """How often each test rejects, and four standard errors of a rate of 5%."""
+    found = jg.sweep(experiment, replications=replications).to_frame().set_index("output")["mean"]
+    return found, 4 * (0.05 * 0.95 / replications) ** 0.5
 
 
 @pytest.mark.slow
@@ -26,8 +28,8 @@ def test_homoskedastic_size():
         wald = 1 - k.wald_interval(k.tsls(on)).covers(0.0)
         return rejections(on, bonferroni=k.bonferroni_test) | {"wald": wald}
 
-    found = rates(experiment, 8000)
-    assert (abs(found[list(EXACT)] - 0.05) < 0.01).all()  # four standard errors
+    found, reach = rates(experiment, 8000)
+    assert (abs(found[list(EXACT)] - 0.05) < reach).all()
     assert 0.005 < found["wang-zivot"] < 0.05 and 0.005 < found["bonferroni"] < 0.05
     assert found["wald"] > 0.5
 
@@ -50,6 +52,6 @@ def test_robust_size_under_the_errors_that_it_is_meant_for(kind):
         plain = k.ar_test(sample.projection, 0.0).p_value < 0.05
         return rejections(k.linear_moments(sample, cov)) | {"plain": plain}
 
-    found = rates(experiment, 3000)
-    assert (abs(found[list(EXACT)] - 0.05) < 0.016).all()  # four standard errors
+    found, reach = rates(experiment, 3000)
+    assert (abs(found[list(EXACT)] - 0.05) < reach).all()
     assert found["wang-zivot"] < found["ar"] and found["plain"] > 0.12

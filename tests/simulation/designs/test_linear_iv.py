@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxgmm as jg
@@ -40,7 +39,9 @@ def shocks(**options):
 def test_errors_follow_their_laws():
     u, v, z = shocks(rho=0.6, errors="t", df=6)
     assert stats.kstest(u * (6 / 4) ** 0.5, stats.t(6).cdf).pvalue > 1e-3
-    assert_allclose(np.cov([u, v, z]), [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]], atol=0.03)
+    products = np.array([u, v, z])[:, None] * [u, v, z]
+    gaps = products.mean(-1) - [[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]]
+    assert (abs(gaps) < 4 * products.std(-1) / np.sqrt(u.size)).all()
     u, _, _ = shocks(errors="skewed", df=3)
     assert stats.kstest(u * 6**0.5 + 3, stats.chi2(3).cdf).pvalue > 1e-3
     u, _, z = shocks(heteroskedasticity=0.7)
