@@ -1,0 +1,44 @@
+"""Stata files, with the numbers that Stata stores: codes for value labels, and counts for dates."""
+
+import math
+from typing import IO
+
+import pandas as pd
+from pandas.io.stata import StataReader
+
+from jaxgmm.errors import InputError
+from jaxgmm.inputs.files.header import Wanted, in_use, under_header
+from jaxgmm.inputs.files.size import Allowance, size_of
+
+# pandas loads whole rows before it picks columns, so the rows are read in pieces. It reads all
+# the long strings (strL) again for each piece, so the pieces are few.
+_PIECE = 2**24  # bytes
+_MOST_PIECES = 32
+_COPIES = 2  # of a piece as it is unpacked, and of the columns as the pieces are joined
+
+
+def _with_missing_text(column: pd.Series) -> pd.Series:
+    """Stata's missing string is the empty one."""
+    if pd.api.types.is_string_dtype(column.dtype):
+        return column.mask(column.str.strip() == "")
+    return column
+
+
+def read_stata(source: IO[bytes], wanted: Wanted) -> pd.DataFrame:
+    """The table in a Stata file. `.` and `.a` to `.z` are missing."""
+    allowance, size = Allowance(), size_of(source)
+    count = min(1 + size // _PIECE, _MOST_PIECES)
+    with StataReader(source, convert_dates=False, convert_categoricals=False) as reader:
+        names = list(reader.variable_labels())
+        used = in_use(names, wanted.words)
+        n = reader._nobs  # pandas has no public name for it
+        if n == 0:
+            raise InputError("The file has no rows under its header.")
+        allowance.check(_COPIES * (size / count + 8 * n * len(used)))
+        pieces, kept, step = [], 0, math.ceil(n / count)
+        for start in range(0, n if used else 0, step):
+            pieces.append(reader.read(step, columns=used).copy())  # a view would keep whole rows
+            kept += pieces[-1].memory_usage(deep=True).sum()
+            allowance.check(_COPIES * kept * n / min(start + step, n))
+    columns = {name: _with_missing_text(pd.concat([p[name] for p in pieces])) for name in used}
+    return under_header(names, columns, pd.RangeIndex(1, n + 1))
