@@ -9,11 +9,37 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
 from pathlib import Path
+from typing import TextIO, cast
 
 from jaxgmm.cli.arguments import parser
 from jaxgmm.errors import JaxgmmError
+
+_OUT_OF_MEMORY = (
+    "jaxgmm: There is not enough memory. Use fewer rows or terms, --absorb for a category with "
+    "many levels, a smaller --draws or --chunk-size, or a machine with more memory."
+)
+
+
+class _Escaping:
+    """Stands in for a stream, and writes escapes for the characters that its encoding lacks."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        encoding = getattr(self._stream, "encoding", None) or "utf-8"
+        self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        return len(text)
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._stream, name)
+
+
+def _escaping(stream: TextIO | None) -> TextIO | None:
+    return None if stream is None else cast(TextIO, _Escaping(stream))
 
 
 def _keep_compilations() -> None:
@@ -28,12 +54,20 @@ def _keep_compilations() -> None:
 
 
 def _say(message: Exception | str, *_: object) -> None:
-    lines = [str(message), *getattr(message, "__notes__", ())]
-    print("jaxgmm:", *" ".join(lines).split(), file=sys.stderr)
+    """Print a warning or an error as one line, with its control codes escaped."""
+    from jaxgmm.results.display import printable
+
+    text = " ".join([str(message), *getattr(message, "__notes__", ())])
+    print("jaxgmm:", *printable(text.replace("\n", " ")).split(), file=sys.stderr)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code. Given `argv`, it leaves the environment alone."""
+def _is_out_of_memory(error: Exception) -> bool:
+    """XLA has no class for it, and tells it only by its words."""
+    text = str(error)
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text or "Out of memory" in text
+
+
+def _run(argv: Sequence[str] | None) -> int:
     arguments = parser().parse_args(argv)
     if argv is None:
         _keep_compilations()
@@ -44,11 +78,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _say  # type: ignore[assignment]
             import_module(f"jaxgmm.cli.{arguments.command}").run(arguments)
+        print(end="", flush=True)  # a closed pipe may show only now
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if argv is None:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (JaxgmmError, OSError) as error:
         _say(error)
         return 2
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        if not _is_out_of_memory(error):
+            raise
+        print(_OUT_OF_MEMORY, file=sys.stderr)
+        return 2
     return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code.
+
+    Given `argv`, it leaves the environment and the standard streams as it found them.
+    """
+    with redirect_stdout(_escaping(sys.stdout)), redirect_stderr(_escaping(sys.stderr)):
+        return _run(argv)

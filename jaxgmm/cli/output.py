@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -56,5 +57,8 @@ def show(
     """Print the record as JSON, or the results as tables."""
     if arguments.json:
         print(json.dumps(_strict(record), indent=1, allow_nan=False))
-    else:
-        print(*(part.to_latex() if arguments.latex else part for part in results), sep="\n\n")
+        return
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    summaries = (part.summary() if isinstance(part, Result) else part for part in results)
+    tables = [summary.for_encoding(encoding) for summary in summaries]
+    print(*(table.to_latex() if arguments.latex else table for table in tables), sep="\n\n")

@@ -1,12 +1,17 @@
 """Summaries of results, as text, HTML and LaTeX."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from html import escape
-from typing import Any
+from typing import TypedDict
 
 import pandas as pd
 
 _MAX_ROWS = 60
+# C0, DEL and C1; marks that break lines or set their direction; and halves of surrogate pairs.
+_CONTROLS = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+)
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -19,6 +24,46 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 }
 
 
+class _Layout(TypedDict):
+    """Arguments that `DataFrame.to_string` and `to_html` share."""
+
+    index: bool
+    float_format: Callable[[float], str]
+    na_rep: str
+    max_rows: int | None
+
+
+def printable(text: str, encoding: str = "utf-8") -> str:
+    """Text in which control codes, and characters that `encoding` lacks, are shown as escapes."""
+    text = _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _printable_frame(frame: pd.DataFrame, encoding: str) -> pd.DataFrame:
+    """The frame with printable labels and cells. This comes first, so that columns line up."""
+
+    def shown(value: object) -> object:
+        return printable(value, encoding) if isinstance(value, str) else value
+
+    def needs_escapes(values: pd.Index | pd.Series) -> bool:
+        if isinstance(values, pd.MultiIndex):
+            return any(map(needs_escapes, values.levels))
+        if values.dtype.kind not in "OU":
+            return False
+        text = "".join(value for value in values.tolist() if isinstance(value, str))
+        return shown(text) != text
+
+    frame = frame.copy(deep=False)
+    for j in range(frame.shape[1]):
+        if needs_escapes(column := frame.iloc[:, j]):
+            frame.isetitem(j, column.astype(object).map(shown))
+    for axis, labels in enumerate(frame.axes):
+        if needs_escapes(labels):
+            frame = frame.rename(shown, axis=axis)
+        frame = frame.rename_axis([shown(name) for name in labels.names], axis=axis)
+    return frame
+
+
 def number(value: float) -> str:
     """Four decimals, or four digits and an exponent."""
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
@@ -27,13 +72,13 @@ def number(value: float) -> str:
 def _latex(value: object, missing: str = "") -> str:
     if isinstance(value, float):
         return missing if pd.isna(value) else number(value).replace("-", "$-$")
-    return "".join(_LATEX.get(character, character) for character in str(value))
+    return "".join(_LATEX.get(character, character) for character in printable(str(value)))
 
 
 class Summary(str):
     """A table as plain text, which notebooks show as HTML."""
 
-    _parts: tuple[str, pd.DataFrame, Sequence[str], dict[str, Any]]
+    _parts: tuple[str, pd.DataFrame, Sequence[str], _Layout]
 
     def __repr__(self) -> str:
         return str(self)
@@ -42,6 +87,10 @@ class Summary(str):
         title, frame, notes, options = self._parts
         lines = "<br>".join(escape(note) for note in notes)
         return f"<p><b>{escape(title)}</b></p>{frame.to_html(**options)}<p>{lines}</p>"
+
+    def for_encoding(self, encoding: str) -> "Summary":
+        """The same table, with escapes for the characters that an encoding lacks."""
+        return _laid_out(*self._parts, encoding)
 
     def to_latex(self) -> str:
         """A `table` environment with every row. It needs the booktabs package."""
@@ -64,6 +113,19 @@ class Summary(str):
         ])  # fmt: skip
 
 
+def _laid_out(
+    title: str, frame: pd.DataFrame, notes: Sequence[str], options: _Layout, encoding: str
+) -> Summary:
+    title, notes = printable(title, encoding), [printable(note, encoding) for note in notes]
+    frame = _printable_frame(frame, encoding)
+    # A cell that is not text, such as a tuple of names, is escaped only once it is written out.
+    lines = [printable(line, encoding) for line in frame.to_string(**options).split("\n")]
+    rule = "-" * max(len(line) for line in [title, *lines])
+    summary = Summary("\n".join([title, rule, *lines, rule, *notes]))
+    summary._parts = (title, frame, notes, options)
+    return summary
+
+
 def summarise(
     title: str, frame: pd.DataFrame, notes: Sequence[str] = (), missing: str = "NaN"
 ) -> Summary:
@@ -71,17 +133,13 @@ def summarise(
     if "p_value" in frame and frame["p_value"].dtype.kind == "f":
         frame = frame.assign(p_value=frame["p_value"].map("{:.4f}".format).replace("nan", missing))
     long = isinstance(frame.index, pd.RangeIndex) or len(frame) > 5 * _MAX_ROWS
-    options = {
+    options: _Layout = {
         "index": not isinstance(frame.index, pd.RangeIndex),
         "float_format": number,
         "na_rep": missing,
         "max_rows": _MAX_ROWS if str(frame.index.names[0]).startswith("member") or long else None,
     }
-    table = frame.to_string(**options)
-    rule = "-" * max(len(line) for line in [title, *table.splitlines()])
-    summary = Summary("\n".join([title, rule, table, rule, *notes]))
-    summary._parts = (title, frame, notes, options)
-    return summary
+    return _laid_out(title, frame, notes, options, "utf-8")
 
 
 class Result:
