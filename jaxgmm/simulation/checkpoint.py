@@ -1,12 +1,9 @@
 """A sweep's folder on disk. docs/long-sweeps.md describes the format."""
 
 import errno
-import hashlib
-import json
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,30 +11,14 @@ import numpy as np
 from filelock import FileLock, Timeout
 from numpy.lib.npyio import NpzFile
 
-from jaxgmm.errors import CheckpointError, InputError, warn
+from jaxgmm.errors import CheckpointError, warn
 from jaxgmm.simulation.grid import Point
 from jaxgmm.simulation.job import Streams
+from jaxgmm.simulation.manifest import FILES, Entry, Manifest, Program, point_id, read_manifest
 from jaxgmm.simulation.parts import Part
 from jaxgmm.simulation.summaries import Tally
 
-FORMAT = 1
-_NAME = "jaxgmm sweep"
-_MANIFESTS = ("manifest.json", "manifest.backup.json")
 _TEMPORARY = ".tmp"
-
-
-def _check_storable(value: object) -> None:
-    if type(value) is tuple:
-        for part in value:
-            _check_storable(part)
-    elif value is not None and type(value) not in (bool, int, float, str):
-        raise InputError(
-            f"A checkpoint needs a grid of Python's own numbers, strings and tuples, not {value!r}."
-        )
-
-
-def _tuples(value: object) -> object:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _write(path: Path, content: Callable[[IO[bytes]], object]) -> None:
@@ -85,32 +66,15 @@ class Checkpoint:
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
-        self.manifest = self._read_manifest()
+        self._manifest = read_manifest(self.folder)
+        self._before_saving: Manifest | None = None
         self._files: dict[str, list[tuple[int, int, str, Path]]] = {}
         for path in self.folder.glob("parts/*.npz"):
             match path.stem.split("-"):
                 case [name, start, stop, "draws" | "tallies" as kind] if (start + stop).isdigit():
                     self._files.setdefault(name, []).append((int(start), int(stop), kind, path))
-        if self._files and not self.manifest:
+        if self._files and self._manifest is None:
             raise CheckpointError(f"{self.folder} holds parts but no readable manifest.")
-
-    def _read_manifest(self) -> dict[str, Any]:
-        for name in _MANIFESTS:
-            try:
-                manifest = json.loads((self.folder / name).read_bytes())
-            except (FileNotFoundError, NotADirectoryError, ValueError):
-                continue
-            if not isinstance(manifest, dict) or manifest.get("format") != _NAME:
-                raise CheckpointError(
-                    f"{self.folder / name} is not that of a sweep: use another folder."
-                )
-            if manifest.get("version") != FORMAT:
-                raise CheckpointError(
-                    f"{self.folder} has format version {manifest.get('version')}, and this jaxgmm "
-                    f"reads version {FORMAT}: upgrade jaxgmm."
-                )
-            return manifest
-        return {}
 
     @classmethod
     @contextmanager
@@ -120,7 +84,11 @@ class Checkpoint:
         try:
             held = FileLock(Path(folder) / "lock", timeout=0).acquire()
         except Timeout:
-            raise CheckpointError(f"Another sweep is writing to {folder}.") from None
+            raise CheckpointError(
+                f"Another sweep is writing to {folder}. If none is running on any machine, the "
+                "lock has outlived its sweep, as can happen on a network disk: delete "
+                f"{Path(folder) / 'lock'} and try again."
+            ) from None
         with held:
             for leftover in Path(folder).glob(f"parts/*.npz{_TEMPORARY}"):
                 leftover.unlink()
@@ -129,61 +97,61 @@ class Checkpoint:
     @property
     def streams(self) -> Streams:
         """The saved sweep's random numbers."""
-        return Streams(*(self.manifest[name] for name in Streams._fields))
+        assert self._manifest is not None
+        return self._manifest.streams
+
+    def _entries(self) -> dict[str, Entry]:
+        return self._manifest.entries if self._manifest else {}
 
     def points(self) -> list[tuple[Point, int]]:
         """Each point and its replications: those of the last call, then any earlier ones."""
-        return [
-            (
-                {name: _tuples(value) for name, value in entry["values"].items()},
-                entry["replications"],
-            )
-            for entry in self.manifest.get("points", [])
-        ]
+        return [(entry.point, entry.replications) for entry in self._entries().values()]
 
     def id_of(self, point: Point) -> str:
-        """The name of a point's parts. 1.0 is 1, unless the values choose the random numbers."""
-        _check_storable(tuple(point.values()))
-        if not self.manifest["independent"]:
-            point = {
-                k: int(v) if type(v) is float and v.is_integer() else v for k, v in point.items()
-            }
-        return hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()[:16]
+        """The name of a point's parts."""
+        return point_id(point, self.streams)
 
-    def programs(self) -> dict[str, str]:
-        """For each point's id, the hash of a program that is known to give its parts."""
-        return {entry["id"]: entry["program"] for entry in self.manifest.get("points", [])}
+    def programs(self, point: Point) -> list[Program]:
+        """The programs that computed a point's saved parts."""
+        name = self.id_of(point)
+        return self._entries()[name].programs if name in self._files else []
 
     def record(
-        self, streams: Streams, points: list[Point], count: int, program: Callable[[Point], str]
+        self,
+        streams: Streams,
+        points: list[Point],
+        count: int,
+        program: Callable[[Point], Program],
+        sources: dict[str, list[Program]],
     ) -> None:
-        """Write the manifest for a call, before any of its parts."""
-        before = self.points()
-        entries: dict[str, dict[str, object]] = {}
-        self.manifest = {
-            "format": _NAME,
-            "version": FORMAT,
-            "written_by": {name: version(name) for name in ("jaxgmm", "jax")},
-            **streams._asdict(),
-        }
-        kept = [(point, most) for point, most in before if self.id_of(point) in self._files]
-        for point, asked in [*((point, count) for point in points), *kept]:
-            name = self.id_of(point)
-            most = max([asked, *(stop for _, stop, _, _ in self._files.get(name, ()))])
-            if name not in entries:
-                entries[name] = {
-                    "id": name,
-                    "values": point,
-                    "replications": most,
-                    "program": program(point),
-                }
-        self.manifest["points"] = list(entries.values())
-        text = json.dumps(self.manifest, indent=1).encode()
-        for name in _MANIFESTS:
+        """Write the manifest for a call, before any of its parts.
+
+        `sources` has, by id, the programs behind the parts that are saved. The call's own `program`
+        joins them only once it saves a part.
+        """
+        now, later = {}, {}
+        for point in points:
+            name = point_id(point, streams)
+            most = max([count, *(stop for _, stop, _, _ in self._files.get(name, ()))])
+            known = sources.get(name, [])
+            now[name] = Entry(point, most, known or [program(point)])
+            later[name] = Entry(point, most, list(dict.fromkeys([*known, program(point)])))
+        for name, entry in self._entries().items():
+            if name in self._files and name not in now:
+                now[name] = later[name] = entry._replace(programs=sources[name])
+        self._write_manifest(Manifest(streams, now))
+        self._before_saving = None if later == now else Manifest(streams, later)
+
+    def _write_manifest(self, manifest: Manifest) -> None:
+        self._manifest, text = manifest, manifest.to_json()
+        for name in FILES:
             _write(self.folder / name, lambda file: file.write(text))
 
     def save(self, point: Point, part: Part) -> None:
         """Store a part."""
+        if self._before_saving is not None:
+            self._write_manifest(self._before_saving)
+            self._before_saving = None
         kind = "tallies" if part.draws is None else "draws"
         path = (
             self.folder

@@ -44,3 +44,8 @@ def points_of(grid: Grid) -> list[Point]:
 def variant(point: Point) -> tuple[object, ...]:
     """What of a point is compiled in: all but its floats. Types count, since True equals 1."""
     return tuple((k, type(v), v) for k, v in point.items() if not isinstance(v, float))
+
+
+def one_of_each(points: list[Point]) -> list[Point]:
+    """A point of each variant, in the order in which the variants first come."""
+    return list({variant(point): point for point in points}.values())

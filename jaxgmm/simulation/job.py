@@ -120,6 +120,7 @@ class Job:
     count: int  # replications at a point, which bounds a chunk
     compile_seconds: float = 0.0
     _functions: dict[Hashable, Wrapped] = field(default_factory=dict)
+    _traces: dict[Hashable, Traced] = field(default_factory=dict)
     _plans: dict[Hashable, Plan] = field(default_factory=dict)
     _lock: AbstractContextManager[bool] = field(default_factory=threading.RLock)
 
@@ -131,21 +132,29 @@ class Job:
             variant(point), jax.jit(partial(_replicate, self.experiment, point), keep_unused=True)
         )
 
-    def _traced(self, point: Point) -> Traced:
-        with self.streams.active():
-            return self._function(point).trace(np.uint32(0), self.streams.arguments(point))
+    def traced(self, point: Point) -> Traced:
+        """The variant's program, whose first argument is the replication's index."""
+        with self._lock, self.streams.active():
+            if variant(point) not in self._traces:
+                arguments = np.uint32(0), self.streams.arguments(point)
+                self._traces[variant(point)] = self._function(point).trace(*arguments)
+            return self._traces[variant(point)]
+
+    def traced_again(self, point: Point) -> Traced:
+        """The program from a new run of the experiment's Python code."""
+        # JAX keeps traces by the default device, so this also reruns what is under `jit`.
+        with jax.default_device(jax.local_devices()[0]):
+            return Job(self.experiment, self.streams, self.chunk_size, self.count).traced(point)
 
     def draw_bytes(self, point: Point) -> int:
         """The size of one replication's outputs. Finding it also checks the experiment."""
-        return sum(a.size * a.dtype.itemsize for a in self._traced(point).jaxpr.out_avals)
+        return sum(a.size * a.dtype.itemsize for a in self.traced(point).jaxpr.out_avals)
 
-    def fingerprint(self, point: Point) -> str:
-        """A hash of the traced program. Programs with equal hashes compute the same."""
-        began = time.perf_counter()
+    def released_hash(self, point: Point) -> str:
+        """The hash that release 0.1.0 saved: of the lowered program and of the Python code."""
         with self.streams.active():
-            lowered = self._traced(point).lower()
+            lowered = self.traced(point).lower()
             program = digest(lowered, lowered.as_text())
-        self.compile_seconds += time.perf_counter() - began
         return hashlib.sha256(repr((program, captured(self.experiment))).encode()).hexdigest()
 
     def plan(self, point: Point) -> Plan:

@@ -1,13 +1,16 @@
 """Whether a sweep may continue a checkpoint, and when it saves."""
 
 import time
+from collections.abc import Hashable
 
 import numpy as np
 
-from jaxgmm.errors import CheckpointError
+from jaxgmm.errors import CheckpointError, warn
 from jaxgmm.simulation.checkpoint import Checkpoint
+from jaxgmm.simulation.fingerprint import program_hash
 from jaxgmm.simulation.grid import Point, variant
 from jaxgmm.simulation.job import Job
+from jaxgmm.simulation.manifest import Program, this_writer
 from jaxgmm.simulation.parts import Collector, Part
 
 _FIRST_INTERVAL, _LAST_INTERVAL = 0.5, 60.0  # seconds between saves
@@ -30,41 +33,90 @@ def _difference(saved: Part, fresh: Part, tolerance: float) -> str | None:
     return None
 
 
+def _check_settings(store: Checkpoint, job: Job, saved: Point, asked: Point) -> None:
+    pairs = zip(job.streams._fields, store.streams, job.streams, strict=True)
+    changes = [f"{name} was {old!r}, and is now {new!r}" for name, old, new in pairs if old != new]
+    if set(saved) != set(asked):
+        changes.append(f"the grid had {sorted(saved)}, and now has {sorted(asked)}")
+    if changes:
+        raise CheckpointError(f"{store.folder} holds another sweep: {'; '.join(changes)}.")
+
+
+def _redo_first_part(store: Checkpoint, job: Job, point: Point, note: str) -> None:
+    """Refuse a program that does not give a point's first saved part again."""
+    for part in store.parts(point, 2**32, draws=False, repair=True):
+        fresh = Collector()
+        for start in range(part.start, part.stop, 2**16):
+            fresh.add(job.run(point, start, min(start + 2**16, part.stop), False)[0])
+        if found := _difference(part, fresh.whole(), _TOLERANCE[job.streams.dtype]):
+            raise CheckpointError(
+                f"{store.folder} holds another experiment: in replications {part.start} to "
+                f"{part.stop - 1} at {point or 'its only point'}, {found}.{note} Use a new folder."
+            )
+        return
+
+
+class _Programs:
+    """The job's own programs, each hashed once."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._writer = job, this_writer()
+        self._hashes: dict[Hashable, str] = {}
+        self._released: dict[Hashable, str] = {}
+
+    def at(self, point: Point) -> Program:
+        """The program at a point."""
+        if variant(point) not in self._hashes:
+            self._hashes[variant(point)] = program_hash(self._job.traced(point))
+        return Program(self._hashes[variant(point)], self._writer)
+
+    def include(self, saved: Program, point: Point) -> bool:
+        """Whether a saved program is the one at a point."""
+        if saved.hash == self.at(point).hash:
+            return True
+        if variant(point) not in self._released:
+            self._released[variant(point)] = self._job.released_hash(point)
+        return saved.hash == self._released[variant(point)]
+
+    def note_on(self, others: list[Program]) -> str:
+        """A sentence on the other versions, if any, that hashed these programs."""
+        writers = sorted({program.writer for program in others} - {self._writer})
+        if not writers:
+            return ""
+        return (
+            f" It was saved by {' and by '.join(writers)}, and this is {self._writer}: the change "
+            "of version may be the cause."
+        )
+
+
 def admit(store: Checkpoint, job: Job, points: list[Point], count: int) -> None:
     """Refuse a call that would mix different draws with the saved ones, and otherwise record it.
 
-    An experiment that traces to a known program is the same. Any other must reproduce the first
-    saved part of every point.
+    An experiment that traces to the saved program is the same. Any other must reproduce the first
+    saved part of every point, and even then gets a warning.
     """
-    saved = [point for point, _ in store.points()]
+    saved, own = [point for point, _ in store.points()], _Programs(job)
     if saved:
-        pairs = zip(job.streams._fields, store.streams, job.streams, strict=True)
-        changes = [
-            f"{name} was {old!r}, and is now {new!r}" for name, old, new in pairs if old != new
-        ]
-        if set(saved[0]) != set(points[0]):
-            changes.append(f"the grid had {sorted(saved[0])}, and now has {sorted(points[0])}")
-        if changes:
-            raise CheckpointError(f"{store.folder} holds another sweep: {'; '.join(changes)}.")
-        own = {store.id_of(point): point for point in points}
-        saved = [own.get(store.id_of(point), point) for point in saved]
-    examples = {variant(point): point for point in [*saved, *points]}
-    fingerprints = {key: job.fingerprint(point) for key, point in examples.items()}
-    known = store.programs()
-    for point in saved:
-        if known[store.id_of(point)] == fingerprints[variant(point)]:
-            continue
-        for part in store.parts(point, 2**32, draws=False, repair=True):
-            fresh = Collector()
-            for start in range(part.start, part.stop, 2**16):
-                fresh.add(job.run(point, start, min(start + 2**16, part.stop), False)[0])
-            if found := _difference(part, fresh.whole(), _TOLERANCE[job.streams.dtype]):
-                raise CheckpointError(
-                    f"{store.folder} holds another experiment: in replications {part.start} to "
-                    f"{part.stop - 1} at {point or 'its only point'}, {found}. Use a new folder."
-                )
-            break
-    store.record(job.streams, points, count, lambda point: fingerprints[variant(point)])
+        _check_settings(store, job, saved[0], points[0])
+    asked = {store.id_of(point): point for point in points} if saved else {}
+    sources, changed = {}, []
+    for old in saved:
+        name, programs = store.id_of(old), store.programs(old)
+        point = asked.get(name, old)
+        # A grid's 1 may have become 1.0: the program then differs, though the experiment does not.
+        others = [p for p in programs if not (own.include(p, point) or own.include(p, old))]
+        if others or (programs and variant(point) != variant(old)):
+            _redo_first_part(store, job, point, own.note_on(others))
+        sources[name] = list(dict.fromkeys(p if p in others else own.at(point) for p in programs))
+        changed += others
+    if changed:
+        warn(
+            f"The experiment has changed: {store.folder} holds replications from another program."
+            f"{own.note_on(changed)} The first saved part of each point came out the same again, "
+            "so the sweep goes on, but a change that shows only in rare draws would pass that "
+            "check. Unless the two programs compute the same, use a new folder."
+        )
+    store.record(job.streams, points, count, own.at, sources)
 
 
 class Saver:

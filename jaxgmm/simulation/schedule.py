@@ -28,6 +28,10 @@ class Schedule:
         self.outcomes: dict[int, Outcome] = {}
         self._sizes, self._place = dict.fromkeys(examples, _FIRST_TASK), place
 
+    def _most(self, point: Point) -> int:
+        fits = max(_TASK_BYTES // self.bytes[variant(point)], 1)
+        return min(_TASK_REPLICATIONS, fits, self.job.count)
+
     def tasks(self, bar: tqdm) -> Iterator[tuple[int, int, int]]:
         """A point's position, and the start and stop of some replications that are not saved."""
         count = self.job.count
@@ -39,8 +43,7 @@ class Schedule:
                 self.take(position, part, bar)
             for start, stop in [*gaps, (reached, count)]:
                 while start < stop:
-                    most = min(_TASK_REPLICATIONS, _TASK_BYTES // self.bytes[variant(point)])
-                    end = min(start + max(min(self._sizes[variant(point)], most), 1), stop)
+                    end = min(start + min(self._sizes[variant(point)], self._most(point)), stop)
                     yield position, start, end
                     start = end
 
@@ -58,3 +61,8 @@ class Schedule:
         fits = int(pace.blocks * _TASK_SECONDS[self._place] / pace.seconds)
         size = pace.block * min(max(fits, 1), 16 * pace.blocks)
         self._sizes[key] = size if fits < pace.blocks else max(size, self._sizes[key])
+
+    def task_seconds(self, position: int, pace: Pace) -> float:
+        """How long a point's tasks will take at this pace, once they have their full size."""
+        blocks = -(-self._most(self.points[position]) // pace.block)
+        return min(blocks * pace.seconds / pace.blocks, _TASK_SECONDS[self._place])

@@ -2,7 +2,6 @@
 
 import inspect
 import time
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -15,10 +14,11 @@ from jaxgmm.engine.threads import in_order, threads
 from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.options import check_count
 from jaxgmm.simulation.checkpoint import Checkpoint
-from jaxgmm.simulation.dask_tasks import DaskClient, Submit, submitter
+from jaxgmm.simulation.cluster.caller import Cluster, DaskClient
 from jaxgmm.simulation.grid import Grid, points_of, variant
 from jaxgmm.simulation.job import MAX_REPLICATIONS, Experiment, Job, Pace, Streams
 from jaxgmm.simulation.parts import Part
+from jaxgmm.simulation.randomness.checks import randomness_warnings
 from jaxgmm.simulation.result import SweepResult
 from jaxgmm.simulation.resume import Saver, admit
 from jaxgmm.simulation.schedule import Schedule
@@ -51,7 +51,8 @@ def sweep(
     """Run `experiment(key, **point)` on all local cores and devices, or on a cluster.
 
     Replication r gets the key `jax.random.fold_in(jax.random.key(seed), r)` at every point, so
-    points share their random numbers, and no draw depends on how the work is divided.
+    points share their random numbers, and no draw depends on how the work is divided. It warns
+    if the experiment draws from NumPy or `random`, uses one key twice, or ignores its key.
 
     Args:
         experiment: one replication in JAX, which returns a dict of numbers or arrays.
@@ -91,37 +92,43 @@ def sweep(
     except TypeError as error:
         raise InputError(f"The grid does not fit the experiment's arguments: {error}.") from None
     job = Job(experiment, Streams.checked(seed, independent, dtype), chunk_size, int(replications))
+    doubts = randomness_warnings(job, points)
     schedule = Schedule(job, points, keep_draws, "local" if client is None else "cluster")
     if keep_draws:
         _check_memory([schedule.bytes[variant(point)] for point in points], replications)
     job.compile_seconds = time.perf_counter() - began
 
-    submit: Submit
-    width: Callable[[], int]
     with ExitStack() as stack:
+        cluster = None
         if client is None:
             pool = ThreadPoolExecutor(threads())
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-            submit, width = (lambda *task: pool.submit(job.run, *task)), threads
         else:
-            submit, width = submitter(client, job)
+            cluster = stack.enter_context(closing(Cluster(client, job, points)))
         saver = None
         if checkpoint is not None:
             schedule.store = stack.enter_context(Checkpoint.locked(checkpoint))
             admit(schedule.store, job, points, job.count)
             saver = Saver(schedule.store)
             stack.callback(saver.flush)
+        for doubt in doubts:  # after any refusal, and before the long wait
+            warn(doubt)
         hidden = None if progress is None else not progress
         bar = stack.enter_context(
             tqdm(total=len(points) * replications, disable=hidden, unit_scale=True)
         )
 
         def start(task: tuple[int, int, int]) -> Future[tuple[Part, Pace]]:
-            return submit(points[task[0]], *task[1:], keep_draws)
+            if cluster is not None:
+                return cluster.start(*task, keep_draws)
+            return pool.submit(job.run, points[task[0]], *task[1:], keep_draws)
 
+        width = threads if cluster is None else cluster.width
         finished = stack.enter_context(closing(in_order(start, schedule.tasks(bar), width)))
         for (position, _, _), (part, pace) in finished:
             schedule.learn(position, pace)
+            if cluster is not None:
+                cluster.expect(schedule.task_seconds(position, pace))
             if saver is not None:
                 saver.add(points[position], part)
             schedule.take(position, part, bar)

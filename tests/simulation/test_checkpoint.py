@@ -73,9 +73,11 @@ def test_another_sweep_is_refused_and_a_rewritten_experiment_is_not(tmp_path):
             run(**options)
     with jax.threefry_partitionable(False), pytest.raises(jg.CheckpointError, match="generator"):
         run()
-    with checkpoint.Checkpoint.locked(tmp_path), pytest.raises(jg.CheckpointError, match="Another"):
+    held = "Another sweep.*If none is running.*delete .*lock"
+    with checkpoint.Checkpoint.locked(tmp_path), pytest.raises(jg.CheckpointError, match=held):
         run()
-    same(run(rewritten), first)
+    with pytest.warns(jg.JaxgmmWarning, match="has changed"):
+        same(run(rewritten), first)
 
 
 def test_whole_numbers_are_the_same_points_as_floats(tmp_path, work):
@@ -92,7 +94,7 @@ def test_swapped_branches_and_swapped_floats_are_refused(tmp_path):
         return lambda key, *, up: {"value": jax.random.normal(key) + (up != flip)}
 
     def picking(name):
-        return {"a": lambda key, *, a, b: {"v": a}, "b": lambda key, *, a, b: {"v": b}}[name]
+        return lambda key, **floats: {"v": jax.random.normal(key) + floats[name]}
 
     for j, (grid, first, second) in enumerate(
         [
@@ -173,10 +175,9 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_result(tmp_path):
 def test_version_1_opens_and_resumes(kind, tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "version_1" / kind, tmp_path / kind)
     same(jg.load(folder), jg.sweep(experiment, GRID, 20))
-    same(
-        jg.sweep(experiment, GRID, 30, 0, None, kind == "draws", folder),
-        jg.sweep(experiment, GRID, 30),
-    )
+    with pytest.warns(jg.JaxgmmWarning, match="earlier jaxgmm 0.1.0.*version may be the cause"):
+        extended = jg.sweep(experiment, GRID, 30, 0, None, kind == "draws", folder)
+    same(extended, jg.sweep(experiment, GRID, 30))
     manifest = folder / "manifest.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))
     with pytest.raises(jg.CheckpointError, match="upgrade"):

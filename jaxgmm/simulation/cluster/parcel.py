@@ -1,0 +1,72 @@
+"""A job as bytes, with the fingerprints that a worker must find in it."""
+
+import io
+import pickle
+from contextlib import nullcontext
+from importlib import import_module
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+
+from jaxgmm.errors import InputError
+from jaxgmm.simulation.fingerprint import Fingerprint
+from jaxgmm.simulation.grid import Point, one_of_each, variant
+from jaxgmm.simulation.job import Job
+from jaxgmm.simulation.randomness.reachable import reachable
+
+
+class Contents(NamedTuple):
+    """What a worker needs for any task of a sweep."""
+
+    job: Job
+    points: list[Point]
+    fingerprints: list[Fingerprint]  # of each point, as the caller traced it
+
+
+def _is_wide(item: object) -> bool:
+    """Whether this is a JAX array that a process in 32-bit mode would cut short."""
+    wide = ("float64", "int64", "uint64", "complex128")
+    return isinstance(item, jax.Array) and item.dtype.name in wide
+
+
+def _wide_array(pickled: bytes) -> jax.Array:
+    with jax.enable_x64():
+        return pickle.loads(pickled)
+
+
+def pack(job: Job, points: list[Point]) -> bytes:
+    """The parcel. Functions of the caller's script go whole, and those of modules by name."""
+    import cloudpickle
+
+    sent = set()
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, item: object) -> object:
+            if isinstance(item, ModuleType) and item.__name__.startswith("jaxgmm."):
+                return import_module, (item.__name__,)  # cloudpickle fails on those that have moved
+            if not _is_wide(item):
+                return super().reducer_override(item)
+            sent.add(id(item))
+            return _wide_array, (pickle.dumps(item),)
+
+    found = {variant(point): Fingerprint.of(job.traced(point)) for point in one_of_each(points)}
+    buffer = io.BytesIO()
+    try:
+        Pickler(buffer).dump(Contents(job, points, [found[variant(point)] for point in points]))
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"The experiment cannot be sent to the workers: {error}. Let it capture only "
+            "functions and data."
+        ) from error
+    # Other wide arrays stand in modules, which a worker must then import in 64-bit mode.
+    wide_imports = any(
+        _is_wide(item) and id(item) not in sent for item in reachable(job.experiment)
+    )
+    return bytes([wide_imports]) + buffer.getbuffer()
+
+
+def unpack(parcel: bytes) -> Contents:
+    """What `pack` was given. This imports the modules that the experiment names."""
+    with jax.enable_x64() if parcel[0] else nullcontext():
+        return pickle.loads(memoryview(parcel)[1:])
