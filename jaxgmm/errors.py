@@ -1,6 +1,7 @@
-"""The exceptions and warnings, and the two helpers with which every folder raises them."""
+"""The exceptions and warnings, and the helpers with which every folder words them."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -10,6 +11,9 @@ __all__ = ["CheckpointError", "EstimationError", "InputError", "JaxgmmError", "J
 
 class JaxgmmError(ValueError):
     """Base class of the errors that jaxgmm raises for a request it cannot answer."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())  # it may quote a label from a file
 
 
 class InputError(JaxgmmError):
@@ -44,4 +48,16 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxgmm."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxgmmWarning, stacklevel=level)
+    warnings.warn(printable(message), JaxgmmWarning, stacklevel=level)
+
+
+# C0, DEL and C1; marks that break lines or set their direction; and halves of surrogate pairs.
+_CONTROLS = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+)
+
+
+def printable(text: str, encoding: str = "utf-8") -> str:
+    """Text in which control codes, and characters that `encoding` lacks, are shown as escapes."""
+    text = _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+    return text.encode(encoding, "backslashreplace").decode(encoding)

@@ -5,6 +5,7 @@ A pickle names each class by its module. For a module that is gone, `register` p
 """
 
 import sys
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 
@@ -68,16 +69,15 @@ _MOVED = {
 }
 
 
-class _StandIn(ModuleType):
-    def __getattr__(self, name: str) -> type:
-        classes = _MOVED[self.__name__.removeprefix("jaxgmm.")]
-        if name not in classes:
-            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        module, _, new_name = classes[name].rpartition(".")
-        return getattr(import_module(f"jaxgmm.{module}"), new_name)
+def _find(old: str, name: str) -> type:
+    if name not in _MOVED[old]:
+        raise AttributeError(f"module 'jaxgmm.{old}' has no attribute {name!r}")
+    module, _, new_name = _MOVED[old][name].rpartition(".")
+    return getattr(import_module(f"jaxgmm.{module}"), new_name)
 
 
 def register() -> None:
-    """Make the modules that are gone importable."""
-    for name in _MOVED:
-        sys.modules[f"jaxgmm.{name}"] = _StandIn(f"jaxgmm.{name}")
+    """Make the modules that are gone importable. They are plain ones, as cloudpickle needs."""
+    for old in _MOVED:
+        module = sys.modules[f"jaxgmm.{old}"] = ModuleType(f"jaxgmm.{old}")
+        vars(module)["__getattr__"] = partial(_find, old)

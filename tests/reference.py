@@ -52,7 +52,7 @@ def price(penalty, size):
 
 
 def rmsc(y, x, z, cov, penalty, efficient=False):
-    rate = np.sqrt(len(y) / (cov.bandwidth or 1))
+    rate = np.sqrt(cov.groups or len(y) / (cov.bandwidth or 1))
     log_det = np.linalg.slogdet(variance(y, x, z, cov, efficient))[1]
     return log_det + (z.shape[1] - x.shape[1]) * price(penalty, rate) / rate
 

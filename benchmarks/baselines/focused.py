@@ -20,14 +20,19 @@ def focus_parts(y, x, z):
         pi = np.linalg.solve(zz[:, :q, :q], zx[:, :q, None])[..., 0]
         influence = n * pi / np.vecdot(pi, zx[:, :q])[:, None]
         b = np.vecdot(influence, zy[:, :q]) / n
-        return b, influence, covariance(b, q)
+        return b, influence, covariance(b, 4)
 
-    (valid, k_valid, own), (full, k_full, omega) = fit(3), fit(4)
+    (valid, k_valid, at_valid), (full, k_full, at_full) = fit(3), fit(4)
+    own = at_valid[:, :3, :3]
     psi = np.column_stack([-zx[:, 3:] * k_valid / n, np.ones(len(y))])
+    tau, gain = (zy[:, 3] - valid * zx[:, 3]) / np.sqrt(n), form(k_valid, own)
+    # Where tau = 0 is rejected at 0.1%, the variances are taken at the valid estimate.
+    rejected = tau**2 > special.chdtri(1, 0.001) * form(psi, at_valid)
+    omega = np.where(rejected[:, None, None], at_valid, at_full)
     return SimpleNamespace(
         valid=valid, full=full, k_valid=k_valid, k_full=k_full, psi=psi, own=own, omega=omega,
-        tau=(zy[:, 3] - valid * zx[:, 3]) / np.sqrt(n), tau_variance=form(psi, omega),
-        gain=form(k_valid, own) - form(k_full, omega), zx=zx, zy=zy, covariance=covariance,
+        at_full=at_full, tau=tau, tau_variance=form(psi, omega), gain=gain - form(k_full, omega),
+        zx=zx, zy=zy, covariance=covariance,
     )  # fmt: skip
 
 
@@ -46,7 +51,7 @@ def numpy_selectors(y, x, z):
         return np.vecdot(g, np.linalg.solve(at.covariance(b, q), g[..., None])[..., 0]) / n
 
     bias = at.k_full[:, 3] ** 2 * (at.tau**2 - at.tau_variance)
-    j_valid, j_full = j(3, at.own), j(4, at.omega)
+    j_valid, j_full = j(3, at.own), j(4, at.at_full)
     takes_all = {
         "FMSC": bias < at.gain,
         "posFMSC": np.maximum(bias, 0) < at.gain,

@@ -55,7 +55,7 @@ def _keep_compilations() -> None:
 
 def _say(message: Exception | str, *_: object) -> None:
     """Print a warning or an error as one line, with its control codes escaped."""
-    from jaxgmm.results.display import printable
+    from jaxgmm.errors import printable
 
     text = " ".join([str(message), *getattr(message, "__notes__", ())])
     print("jaxgmm:", *printable(text.replace("\n", " ")).split(), file=sys.stderr)

@@ -5,12 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
+from jaxgmm.errors import printable
+
 _STUDIES = ("hijs2007", "his2008", "shin2005", "swy2002", "ditraglia2016")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message}. See --help.\n")
+        self.exit(2, f"{self.prog}: {printable(message)}. See --help.\n")
 
 
 def _model_command(

@@ -30,7 +30,14 @@ def fit_record(fit: Fit, level: float) -> dict[str, object]:
         "p_values": fit.p_values,
         "conf_int": fit.conf_int(level),
     }
-    facts = {"estimator": fit.estimator, "cov": fit.cov_type, "n": fit.n, "level": level}
+    facts = {
+        "estimator": fit.estimator,
+        "cov": fit.cov_type,
+        "n": fit.n,
+        "level": level,
+        "clusters": fit.clusters,
+        "centered": fit.centered,
+    }
     return (
         facts
         | {key: by_name(fit.names, part) for key, part in parts.items()}

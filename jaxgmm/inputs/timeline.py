@@ -103,7 +103,7 @@ def _date_periods(dates: pd.DatetimeIndex) -> np.ndarray:
     days = float_column(pd.Series(local)).to_numpy()
     if (days % 1 != 0).any():  # within a day, count by the clock that never jumps
         return _steps((dates - dates[0]).total_seconds().to_numpy())
-    if np.median(np.diff(days)) == 1 and local.dayofweek.max() < 5:
+    if np.median(np.diff(days)) == 1 and local.day_of_week.max() < 5:
         return np.arange(days.size)
     return _steps(days)
 

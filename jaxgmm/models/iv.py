@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxgmm.engine.chunks import Precision, PyTree
-from jaxgmm.errors import InputError, check_option
+from jaxgmm.errors import InputError, check_option, printable
 from jaxgmm.inputs.covariance import CovarianceOptions
 from jaxgmm.inputs.linear_data import linear_data
 from jaxgmm.inputs.names import (
@@ -190,7 +190,7 @@ class IV(Model):
     def __repr__(self) -> str:
         runner = self._runner
         return (
-            f"IV({self._outcome} on {list(runner.x_names)}, instruments={list(runner.z_names)}, "
+            f"IV({printable(self._outcome)} on {list(runner.x_names)}, instruments={list(runner.z_names)}, "
             f"controls={list(runner.control_names)}, cov={runner.cov.kind!r}, batch={runner.batch})"
         )
 

@@ -1,17 +1,14 @@
 """Summaries of results, as text, HTML and LaTeX."""
 
-import re
 from collections.abc import Callable, Sequence
 from html import escape
 from typing import TypedDict
 
 import pandas as pd
 
+from jaxgmm.errors import printable
+
 _MAX_ROWS = 60
-# C0, DEL and C1; marks that break lines or set their direction; and halves of surrogate pairs.
-_CONTROLS = re.compile(
-    r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
-)
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -31,12 +28,6 @@ class _Layout(TypedDict):
     float_format: Callable[[float], str]
     na_rep: str
     max_rows: int | None
-
-
-def printable(text: str, encoding: str = "utf-8") -> str:
-    """Text in which control codes, and characters that `encoding` lacks, are shown as escapes."""
-    text = _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
-    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _printable_frame(frame: pd.DataFrame, encoding: str) -> pd.DataFrame:

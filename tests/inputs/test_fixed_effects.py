@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.inputs.fixed_effects import FixedEffects
+from tests import reference
 
 RNG = np.random.default_rng(0)
 FIRM, YEAR = np.arange(80) // 5, RNG.integers(0, 4, 80)
@@ -52,3 +53,26 @@ def test_a_regressor_that_the_effects_absorb_is_named(draw):
     y, _, z = draw()
     with pytest.raises(jg.EstimationError, match=r"constant or collinear.*'x'"):
         jg.IV(y, FIRM * 0.1 + YEAR, z, absorb=[FIRM, YEAR]).fit()
+
+
+@pytest.mark.parametrize("cov", ["homoskedastic", "robust", "cluster"])
+def test_effects_outside_clusters_are_taken_from_n_in_every_statistic(cov, draw):
+    y, x, z = draw()
+    pairs = np.arange(80) % 40
+    options = {"cov": cov, "clusters": FIRM if cov == "cluster" else None, "intercept": False}
+    absorbed = jg.IV(y, x, z, absorb=pairs, **options)
+    demeaned = jg.IV(*(reference.residual(a, dummies(pairs)) for a in (y, x, z)), **options)
+    ours, plain = absorbed.fit("two-step"), demeaned.fit("two-step")
+    assert ours.n == 80
+    assert_allclose([ours.params[0], ours.cov[0, 0] / 2], [plain.params[0], plain.cov[0, 0]])
+    ours, plain = absorbed.diagnostics("z4"), demeaned.diagnostics("z4")
+    for name in ("j_test", "c_test", "durbin_wu_hausman", "kleibergen_paap_lm"):
+        assert_allclose(2 * getattr(ours, name).statistic, getattr(plain, name).statistic)
+
+
+def test_hac_counts_effects_only_as_far_as_its_window_misses_them(draw):
+    y, x, z = draw()
+    for pairs, factor in [(np.arange(80) // 2, 80 / (80 - 40 / 4)), (np.arange(80) % 40, 2)]:
+        options = {"cov": "hac", "lags": 3, "intercept": False}  # neighbours have the weight 3 / 4
+        plain = jg.IV(*(reference.residual(a, dummies(pairs)) for a in (y, x, z)), **options)
+        assert_allclose(jg.IV(y, x, z, absorb=pairs, **options).fit().cov, factor * plain.fit().cov)

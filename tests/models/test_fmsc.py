@@ -197,3 +197,18 @@ def test_the_malaria_application():
     assert abs(one.upper - 1.201) < 4 * one.upper_se + 0.0005
     assert two.lower <= 0.47 and two.upper >= 1.38
     assert found.interval(split=0.5).lower == two.lower != found.interval(split=0.5, seed=1).lower
+
+
+def test_a_suspect_regressor_or_a_clear_bias_takes_the_baselines_residuals(draw):
+    y, x, z = draw(n=300)
+    biased = np.column_stack([z, y - x[:, 0] + z[:, 0]])
+    for model, suspect in [
+        (jg.IV(y, x, z, cov="robust"), "x"),
+        (jg.IV(y, x, biased, cov="robust"), "z5"),
+    ]:
+        found = model.fmsc(suspect)
+        full = np.column_stack([z, x]) if suspect == "x" else biased
+        ys, xs, zs = (a - a.mean(axis=0) for a in (y, x[:, 0], full))
+        fitted = xs - reference.residual(xs, zs)
+        scores = fitted * (ys - xs * found.estimates[0])
+        assert found.variance[1] == pytest.approx(scores.var() / np.mean(fitted * xs) ** 2)

@@ -100,7 +100,8 @@ def test_zero_weight_drops_the_row(draw):
     y, x, z = draw()
     weights = np.where(np.arange(80) % 7 == 0, 0, np.logspace(-2, 2, 80))
     used, root = weights > 0, np.sqrt(weights)[:, None]
-    ours = jg.IV(y, x, z, weights=weights, cov="hac").fit("two-step")
+    with pytest.warns(jg.JaxgmmWarning, match="closes a gap"):
+        ours = jg.IV(y, x, z, weights=weights, cov="hac").fit("two-step")
     scaled = [(a * root)[used] for a in (y[:, None], x, z, np.ones((80, 1)))]
     plain = jg.IV(scaled[0][:, 0], *scaled[1:], intercept=False, cov="hac").fit("two-step")
     assert_allclose(ours.cov, plain.cov, rtol=1e-9)

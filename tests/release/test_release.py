@@ -3,7 +3,9 @@
 import copy
 import pickle
 from importlib import import_module
+from types import SimpleNamespace
 
+import cloudpickle
 import pytest
 
 import jaxgmm as jg
@@ -28,6 +30,7 @@ def test_every_released_name_argument_attribute_and_flag_is_kept():
     assert found == []
 
 
+@pytest.mark.filterwarnings("ignore:.*key.*twice")  # one case draws each design from one key
 @pytest.mark.parametrize("entry", NUMBERS, ids=label)
 def test_seeded_programs_give_the_released_numbers(entry):
     current = cases.plain(cases.CASES[entry["name"]]())
@@ -48,6 +51,12 @@ def test_every_moved_class_is_found_under_its_old_name():
             found = getattr(import_module(f"jaxgmm.{module}"), name)
             assert f"{found.__module__}.{found.__name__}" == f"jaxgmm.{place}"
     assert callable(jg.kernels.search)  # a stand-in does not hide the kernel of the same name
+
+
+def test_the_stand_ins_do_not_hinder_cloudpickle():
+    scope = {"__name__": "__main__", "k": jg.kernels}
+    exec("def name(sample): return sample.gram and k.tsls.__name__", scope)
+    assert pickle.loads(cloudpickle.dumps(scope["name"]))(SimpleNamespace(gram=1)) == "tsls"
 
 
 def test_the_public_modules_can_be_imported():

@@ -87,3 +87,28 @@ def test_the_fmsc_a_function_and_gmm_can_be_repeated():
 def test_a_bootstrap_that_would_mislead_is_refused(settings, arguments, message):
     with pytest.raises(jg.InputError, match=message):
         jg.bootstrap(jg.IV(Y, X, Z, **settings), **arguments)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"estimator": "liml"}, {"estimator": "ols"}, {"estimator": "k-class", "kappa": 0.5}],
+)
+def test_wild_draws_surround_the_estimator_in_hand(arguments):
+    rng = np.random.default_rng(0)
+    z, (u, e) = rng.normal(size=(2000, 12)), rng.normal(size=(2, 2000))
+    model = jg.IV(u, z.sum(axis=1) * 0.07 + 0.9 * u + 0.436 * e, z, cov="robust")
+    found = jg.bootstrap(model, kind="wild", replications=400, **arguments)
+    assert abs(np.mean(found.draws[:, 0] > found.params[0]) - 0.5) < 4 * 0.5 / 400**0.5
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"verb": "select", "criterion": "msc"},
+        {"verb": "select", "criterion": "downward-j-rmsc"},
+        {"verb": "fmsc", "suspect": "z3"},
+    ],
+)
+def test_wild_draws_cannot_judge_validity(arguments):
+    with pytest.raises(jg.InputError, match="makes every instrument valid"):
+        jg.bootstrap(jg.IV(Y, X, Z), kind="wild", **arguments)

@@ -3,8 +3,6 @@
 import io
 import pickle
 from contextlib import nullcontext
-from importlib import import_module
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -43,8 +41,6 @@ def pack(job: Job, points: list[Point]) -> bytes:
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, item: object) -> object:
-            if isinstance(item, ModuleType) and item.__name__.startswith("jaxgmm."):
-                return import_module, (item.__name__,)  # cloudpickle fails on those that have moved
             if not _is_wide(item):
                 return super().reducer_override(item)
             sent.add(id(item))

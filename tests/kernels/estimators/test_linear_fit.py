@@ -6,6 +6,7 @@ from linearmodels.iv import IVLIML
 from linearmodels.iv.covariance import kernel_optimal_bandwidth
 from numpy.testing import assert_allclose
 
+from jaxgmm import Status
 from jaxgmm import kernels as k
 from tests import reference
 
@@ -57,8 +58,53 @@ def test_k_class_with_two_regressors():
         assert_allclose(ours.params, peer.params.iloc[2:], rtol=1e-9)
         assert_allclose(ours.cov, peer.cov.iloc[2:, 2:], rtol=1e-9)
     peer = IVLIML(y, c, x, z, kappa=nagar).fit()
-    for ours in (fit(data, False, "b2sls"), fit(data, True, "k-class", kappa=nagar)):
-        assert_allclose(np.diag(ours.cov), np.roll(np.diag(peer.cov), 2), rtol=1e-9)
+    assert_allclose(np.diag(fit(data, False, "b2sls").cov), np.roll(np.diag(peer.cov), 2), 1e-9)
+
+
+@pytest.mark.parametrize("kappa", [0.0, 0.5, 1.1])
+def test_a_fixed_kappa_has_the_sandwich_of_its_own_instrument(kappa):
+    y, x, z, c = data = reference.draw(p=2)
+    instruments = x - kappa * reference.residual(x, np.hstack([z, c]))
+    assert_is_iv(fit(data, True, "k-class", kappa=kappa), y, x, c, instruments)
+
+
+@pytest.mark.parametrize("careful", [False, True])
+def test_clustered_jive_leaves_out_the_cluster(careful):
+    y, x, z, c = reference.draw(p=2)
+    codes = np.arange(70) % 9
+
+    @jax.jit
+    def jive(z):
+        sample = k.prepare(k.Data(y, x, z, c), careful)
+        return k.linear_fit(sample, "jive", k.Covariance("cluster", codes, 9))
+
+    _, xs, zs = reference.partialled(y, x, z, c)
+    fitted = np.empty_like(xs)
+    for own in codes == np.arange(9)[:, None]:
+        fitted[own] = zs[own] @ np.linalg.lstsq(zs[~own], xs[~own])[0]
+    h, regressors = np.hstack([reference.residual(fitted, c), c]), np.hstack([x, c])
+    rows = np.linalg.solve(h.T @ regressors, h.T)
+    scores = rows * (y - regressors @ rows @ y)
+    found = jive(z)
+    assert_allclose(found.params, rows @ y, rtol=1e-9)
+    assert_allclose(found.cov, scores @ np.equal.outer(codes, codes) @ scores.T, rtol=1e-8)
+    z[:, 0] = reference.residual((codes == 0) * z[:, 0], c * (codes == 0)[:, None])
+    assert jive(z).status == Status.UNIT_LEVERAGE
+
+
+def test_cluster_codes_may_count_from_one_and_otherwise_give_a_status():
+    sample, codes = k.prepare(k.Data(*reference.draw())), np.arange(70) % 10
+
+    @jax.jit
+    def results(codes):
+        cov = k.Covariance("cluster", codes, 10)
+        found = k.linear_fit(sample, "2sls", cov), k.first_stage_f(sample, cov)
+        return *found, k.ar_test(k.linear_moments(sample, cov), 1.0)
+
+    chex.assert_trees_all_close(results(codes + 1)[1:], results(codes)[1:], rtol=1e-12)
+    assert_allclose(results(codes + 1)[0].cov, results(codes)[0].cov, rtol=1e-12)
+    for bad in (2 * codes, codes - 1):
+        assert [part.status for part in results(bad)] == [Status.BAD_CLUSTERS] * 3
 
 
 @pytest.mark.parametrize("kernel", ["bartlett", "parzen", "quadratic-spectral"])

@@ -113,7 +113,7 @@ def test_known_tau_intervals_are_exact_after_an_average_and_a_downward_test():
         rules = {"average": k.exponential_average(k.fmsc(focus), 5), "j": k.downward_j_rule(focus)}
         tau = jnp.array([2.0, -1.0])
         return {
-            name: k.known_tau_interval(rule, tau, second, 0.8, 500).covers(0.0)
+            name: k.known_tau_interval(rule, tau, jax.random.clone(second), 0.8, 500).covers(0.0)
             for name, rule in rules.items()
         }
 
