@@ -8,6 +8,11 @@ from difflib import get_close_matches
 
 __all__ = ["CheckpointError", "EstimationError", "InputError", "JaxgmmError", "JaxgmmWarning"]
 
+# C0, DEL and C1; marks that break lines or set their direction; and halves of surrogate pairs.
+_CONTROLS = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+)
+
 
 class JaxgmmError(ValueError):
     """Base class of the errors that jaxgmm raises for a request it cannot answer."""
@@ -49,12 +54,6 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxgmm."):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), JaxgmmWarning, stacklevel=level)
-
-
-# C0, DEL and C1; marks that break lines or set their direction; and halves of surrogate pairs.
-_CONTROLS = re.compile(
-    r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
-)
 
 
 def printable(text: str, encoding: str = "utf-8") -> str:

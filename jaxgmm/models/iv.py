@@ -190,8 +190,9 @@ class IV(Model):
     def __repr__(self) -> str:
         runner = self._runner
         return (
-            f"IV({printable(self._outcome)} on {list(runner.x_names)}, instruments={list(runner.z_names)}, "
-            f"controls={list(runner.control_names)}, cov={runner.cov.kind!r}, batch={runner.batch})"
+            f"IV({printable(self._outcome)} on {list(runner.x_names)}, "
+            f"instruments={list(runner.z_names)}, controls={list(runner.control_names)}, "
+            f"cov={runner.cov.kind!r}, batch={runner.batch})"
         )
 
     @verb
