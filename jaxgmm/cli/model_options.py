@@ -3,6 +3,7 @@
 import argparse
 
 from jaxgmm.inputs.files import read
+from jaxgmm.inputs.files.stata import as_time
 from jaxgmm.inputs.formula.model_inputs import formula_inputs
 from jaxgmm.inputs.formula.parts import categorical_terms
 from jaxgmm.kernels.core.covariance import CovarianceKind
@@ -28,5 +29,6 @@ def model_from(arguments: argparse.Namespace) -> IV:
     labels = " ".join(filter(None, [a.clusters, a.absorb, a.entity, *categorical_terms(a.formula)]))
     data = read(a.file, words, a.encoding, a.separator, a.decimal, a.sheet, labels)
     cov, options["absorb"] = a.cov or _implied_covariance(a), names(a.absorb) or None
+    options["time"] = a.time and as_time(data, a.time)
     given = formula_inputs(a.formula, data, options, {}, cov == "hac", from_file=True)
     return IV(**given, cov=cov, lags=a.lags, small_sample=a.small_sample)

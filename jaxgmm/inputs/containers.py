@@ -175,6 +175,8 @@ def column_names(data: Container) -> list[Hashable]:
     """The names of a table's columns. A lazy table is not read."""
     if isinstance(data, pd.DataFrame):
         return list(data.columns)
+    if hasattr(type(data), "column_names"):  # Arrow's, whose `columns` are the values
+        return list(data.column_names)
     if is_frame(data):
         table = nw.from_native(data, pass_through=True)
         return list(table.collect_schema() if hasattr(table, "collect_schema") else table.columns)

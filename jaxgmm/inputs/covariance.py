@@ -1,6 +1,6 @@
 """From a model's options on how its errors depend on each other to a `Covariance`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, get_args
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxgmm.inputs.arrays import Columns, cluster_codes
 from jaxgmm.inputs.containers import Container
 from jaxgmm.inputs.options import check_number
 from jaxgmm.inputs.timeline import timeline_of
-from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind, with_time_grid
+from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind, with_overlap, with_time_grid
 from jaxgmm.kernels.core.hac import HacKernel, TimeGrid
 
 if TYPE_CHECKING:
@@ -55,31 +55,41 @@ class CovarianceOptions:
     ) -> Covariance:
         """The covariance for rows like those of y, with the batch's axes in front of its arrays."""
         rank, n = y.values.ndim - 2, y.values.shape[-2]
-        centered = bool(self.centered)
+        cov = Covariance(centered=bool(self.centered))
 
         def shared(value: PyTree) -> PyTree:
             return None if value is None else np.asarray(value)[(None,) * rank + (...,)]
 
+        codes: PyTree = None
         if self.cov == "cluster":
-            codes: PyTree
             codes, groups = cluster_codes(self.clusters, y)
             nested = 0 if effects is None else effects.nested_rank(codes)
-            return Covariance("cluster", codes, groups, centered=centered, nested=nested)
-        if self.cov != "hac":
-            return Covariance(self.cov, centered=centered)
-        bandwidth = self.bandwidth if self.lags is None else self.lags + 1
-        width = None if bandwidth is None else shared(float(bandwidth))
-        cov = Covariance("hac", kernel=self.kernel, bandwidth=width, centered=centered)
+            cov = replace(cov, kind="cluster", clusters=codes, groups=groups, nested=nested)
+        elif self.cov == "hac":
+            bandwidth = self.bandwidth if self.lags is None else self.lags + 1
+            width = None if bandwidth is None else shared(float(bandwidth))
+            cov = replace(cov, kind="hac", kernel=self.kernel, bandwidth=width)
+            slots, shape, in_order = self._places(index, n, weights)
+            cov = with_time_grid(cov, None if in_order else TimeGrid(shared(slots), shape))
+        else:
+            cov = replace(cov, kind=self.cov)
+        if effects is None or self.cov == "homoskedastic":
+            return cov
+        from jaxgmm.inputs import effects_overlap  # SciPy's sparse is slow to import
+
+        if self.cov == "hac":
+            return with_overlap(cov, shared(effects_overlap.hac_overlap(effects, slots, shape[1])))
+        overlap: PyTree = effects_overlap.row_overlap(effects, codes, cov.nested)
+        return with_overlap(cov, shared(overlap) if codes is None else overlap)
+
+    def _places(
+        self, index: pd.Index | None, n: int, weights: np.ndarray | None
+    ) -> tuple[np.ndarray, tuple[int, int], bool]:
+        """Each row's slot in the grid of time, its shape, and whether rows just follow in order."""
         timeline = timeline_of(self.time, self.entity, index, n)
         slots, shape = timeline.on_grid()
         present = np.ones(n, bool) if weights is None else (weights != 0).reshape(-1, n).all(axis=0)
-        grid: TimeGrid | None = TimeGrid(shared(slots), shape)
-        if (
-            (slots == np.arange(n)).all()
-            and shape[0] == 1
-            and (present.all() or not timeline.dated)
-        ):
-            timeline.warn_of_closed_gaps(present)
-            slots, grid = np.cumsum(present) - 1, None
-        overlap = None if effects is None else effects.overlap(slots, shape[1])
-        return with_time_grid(cov, grid, shared(overlap))
+        if not timeline.in_order or (timeline.dated and not present.all()):
+            return slots, shape, False
+        timeline.warn_of_closed_gaps(present)
+        return np.cumsum(present) - 1, shape, True

@@ -12,7 +12,6 @@ _TOLERANCE = 1e-14
 _MAX_STEPS = 20_000
 _ABSORBED = 1e-9  # a column this much smaller afterwards is rounding error
 _EXACT_LEVELS = 2000
-_MOST_LAGS = 200  # a level whose rows lie further apart takes a negligible share of them
 _COLUMNS = 64  # at a time
 
 
@@ -42,25 +41,36 @@ def _rank(blocks: list[sparse.csr_array]) -> int:
     )
 
 
+def joint_rank(effects: list[np.ndarray]) -> int:
+    """The rank of the dummies of several effects, each given as codes from 0."""
+    return _rank([_dummies(codes, np.ones(codes.size)) for codes in effects])
+
+
 class FixedEffects:
-    """One or more sets of labels, which a whole batch shares."""
+    """One or more sets of labels, which a whole batch shares.
+
+    Attributes:
+        rows: (n,) bool, the rows of positive weight.
+        codes: each effect's levels in those rows, counted from 0.
+        rank: the degrees of freedom that the effects use.
+    """
 
     def __init__(self, labels: ArrayLike, n: int, weights: np.ndarray | None) -> None:
         if weights is not None and (weights.size != n or not (weights >= 0).all()):
             raise InputError(
                 "With `absorb`, the weights must have shape (n,), and none be negative."
             )
-        self._rows = np.ones(n, bool) if weights is None else weights.ravel() > 0
-        self._root = np.sqrt(np.ones(n) if weights is None else weights.ravel())[self._rows]
-        self._codes = [
-            label_codes("absorb", column[self._rows])
+        self.rows = np.ones(n, bool) if weights is None else weights.ravel() > 0
+        self._root = np.sqrt(np.ones(n) if weights is None else weights.ravel())[self.rows]
+        self.codes = [
+            label_codes("absorb", column[self.rows])
             for column in label_columns("absorb", labels, n)
         ]
-        for codes in self._codes:
+        for codes in self.codes:
             if (codes < 0).any():
-                row = np.flatnonzero(self._rows)[np.argmax(codes < 0)]
+                row = np.flatnonzero(self.rows)[np.argmax(codes < 0)]
                 raise InputError(f"`absorb` has a missing label in row {row}.")
-        self._blocks = [_dummies(codes, self._root) for codes in self._codes]
+        self._blocks = [_dummies(codes, self._root) for codes in self.codes]
         self._dummies = sparse.hstack(self._blocks, format="csr")
         self.rank = _rank(self._blocks)
 
@@ -68,8 +78,8 @@ class FixedEffects:
         """The degrees of freedom of the effects that lie within clusters, less the constant's."""
         if clusters is None:
             return 0
-        distinct = {codes.tobytes(): codes for codes in clusters.reshape(-1, self._rows.size)}
-        rank, *others = {self._nested_rank(codes[self._rows]) for codes in distinct.values()}
+        distinct = {codes.tobytes(): codes for codes in clusters.reshape(-1, self.rows.size)}
+        rank, *others = {self._nested_rank(codes[self.rows]) for codes in distinct.values()}
         if others:
             raise InputError(
                 "The effects must lie within the clusters in all data sets, or in none."
@@ -78,29 +88,12 @@ class FixedEffects:
 
     def _nested_rank(self, clusters: np.ndarray) -> int:
         nested = []
-        for block, levels in zip(self._blocks, self._codes, strict=True):
+        for block, levels in zip(self._blocks, self.codes, strict=True):
             cluster_of_level = np.empty(block.shape[1], clusters.dtype)
             cluster_of_level[levels] = clusters
             if (cluster_of_level[levels] == clusters).all():
                 nested.append(block)
         return max(_rank(nested) - 1, 0)
-
-    def overlap(self, slots: np.ndarray, periods: int) -> np.ndarray:
-        """For each lag from 1, the sum over levels of the share of their pairs of rows at that lag.
-
-        `slots` places each row in a grid of entities by `periods`.
-        """
-        slots = slots[self._rows]
-        found = np.zeros(min(periods - 1, _MOST_LAGS))
-        for codes in self._codes:
-            sizes = np.bincount(codes)
-            share = np.append(2 / np.maximum(sizes * (sizes - 1), 1), 0)  # a gap has none
-            grid = np.full((slots.max() // periods + 1, periods), -1)
-            grid.flat[slots] = codes
-            for lag in range(1, found.size + 1):
-                later = grid[:, lag:]
-                found[lag - 1] += share[later[later == grid[:, :-lag]]].sum()
-        return found
 
     def _residuals(self, columns: np.ndarray) -> np.ndarray:
         """Least squares on the dummies by conjugate gradients, for all the columns at once."""
@@ -126,12 +119,11 @@ class FixedEffects:
         flat = moved.reshape(len(moved), -1)
         result, root = np.zeros(flat.shape), self._root[:, None]
         for start in range(0, flat.shape[1], _COLUMNS):
-            with np.errstate(
-                invalid="ignore"
-            ):  # a value that is not finite spoils its column alone
-                columns = flat[self._rows, start : start + _COLUMNS].astype(float)
+            # A value that is not finite spoils its column alone.
+            with np.errstate(invalid="ignore"):
+                columns = flat[self.rows, start : start + _COLUMNS].astype(float)
                 columns = (columns - columns[0]) * root
                 rest = self._residuals(columns)
                 gone = np.sum(rest**2, axis=0) < _ABSORBED**2 * np.sum(columns**2, axis=0)
-            result[self._rows, start : start + _COLUMNS] = np.where(gone, 0, rest / root)
+            result[self.rows, start : start + _COLUMNS] = np.where(gone, 0, rest / root)
         return np.moveaxis(result.reshape(moved.shape), 0, -2)

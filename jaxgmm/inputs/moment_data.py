@@ -62,12 +62,26 @@ def _converted(path: jax.tree_util.KeyPath, leaf: Container) -> PyTree:
     return as_numbers(f"data{jax.tree_util.keystr(path)}", leaf)
 
 
+def _named_column(data: Container, name: str) -> pd.Series:
+    if isinstance(data, pd.DataFrame) and name in data.index.names and name not in data:
+        return data.index.get_level_values(name).to_series(data.index)
+    check_option("column", name, map(str, column_names(data)))
+    return as_frame(data, name.__eq__)[name]
+
+
+def without_labels(data: PyTree, *options: Container) -> PyTree:
+    """A dict of data without the text columns that some options name, which no moment can use."""
+    if type(data) is not dict:
+        return data
+    named = [name for name in options if isinstance(name, str)]
+    return {k: v for k, v in data.items() if k not in named or _has_numbers(as_column(v))}
+
+
 def row_options(data: PyTree, **options: Container) -> tuple[dict[str, Container], pd.Index | None]:
     """Options with a value for each row, of which names are looked up, and the rows' index."""
     for role, value in options.items():
         if isinstance(value, str):
-            check_option("column", value, map(str, column_names(data)))
-            options[role] = as_frame(data, value.__eq__)[value]
+            options[role] = _named_column(data, value)
     leaves = jax.tree.leaves_with_path(data, _is_leaf)
     named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
     return options, shared_index(named | options)
@@ -94,7 +108,7 @@ def data_arrays(data: PyTree, rank: int) -> tuple[PyTree, tuple[int, ...]]:
 def parameters(start: Start, names: Names | None, rank: int) -> tuple[np.ndarray, tuple[str, ...]]:
     """The start, with `rank` batch axes, and the parameters' names."""
     if isinstance(start, Mapping | pd.Series):
-        start = pd.Series(start)
+        start = pd.DataFrame(start) if any(map(np.ndim, dict(start).values())) else pd.Series(start)
     if names is None and (labels_of(start) or isinstance(start, pd.Series)):
         names = labels_of(start) or [str(label) for label in pd.Series(start).index]
     elif names is not None:
@@ -114,6 +128,7 @@ def box(
     bounds: Bounds | None, names: tuple[str, ...], start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A (lower, upper) pair for each parameter, or a dict of them by name, as two arrays."""
+    bounds = dict(bounds) if isinstance(bounds, pd.Series) and bounds.dtype == object else bounds
     if bounds is None or isinstance(bounds, Mapping):
         for name in bounds or ():
             check_option("parameter", name, names)

@@ -1,5 +1,6 @@
 """Check a user's function of the parameters and the data, and choose the types that it gets."""
 
+import re
 import warnings
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxgmm.engine.captured import Static, versions
 from jaxgmm.engine.chunks import PyTree
-from jaxgmm.errors import InputError
+from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.names import check_indexing
 
 MomentFunction = Callable[[jax.Array, PyTree], jax.Array]  # from theta and one data set to rows
@@ -31,6 +32,26 @@ def widened(data: PyTree, whole: tuple[int, ...]) -> PyTree:
         kinds[j] = bool if leaves[j].dtype.kind == "b" else int
     converted = [leaf.astype(kind) for leaf, kind in zip(leaves, kinds, strict=True)]
     return jax.tree.unflatten(structure, converted)
+
+
+def _check_logic(function: Callable[[PyTree], PyTree], member: PyTree) -> None:
+    """Object where data that must stay whole make `+` mean "or", or `~` mean minus."""
+
+    def counted(data: PyTree) -> PyTree:
+        return function(jax.tree.map(lambda a: a.astype(int) if a.dtype == bool else a, data))
+
+    program = str(jax.make_jaxpr(function)(member))
+    if re.search(r":i64\[[\d,]*\] = not ", program):
+        warn("On whole numbers, `~a` is -1 - a. For the opposite of a dummy, write `1 - a`.")
+    try:
+        with_counts = str(jax.make_jaxpr(counted)(member))
+    except (TypeError, ValueError):  # it takes nothing but truth values
+        return
+    if program.count("= or ") > with_counts.count("= or "):
+        raise InputError(
+            "The function adds truth values that it also needs for `&`, `|` or `~`, and their sum "
+            "would stop at 1. Convert them first, with `.astype(float)`."
+        )
 
 
 def whole_leaves(function: Callable[[PyTree], PyTree], member: PyTree) -> tuple[int, ...]:
@@ -57,6 +78,8 @@ def whole_leaves(function: Callable[[PyTree], PyTree], member: PyTree) -> tuple[
             whole = others
         elif j in integers and "xor does not accept" in str(error):
             raise InputError("`^` is not a power in Python: write `**`.")
+    if whole and failure(whole) is None:
+        _check_logic(function, jax.eval_shape(partial(widened, whole=whole), member))
     return whole
 
 

@@ -46,9 +46,11 @@ def labels_of(value: Container) -> list[str]:
 
 def by_name(role: str, value: Container, names: Sequence[str]) -> Container:
     """Labelled values with their last axis in the order of `names`. Others stay as they are."""
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping | pd.Series):
+        return [np.asarray(by_name(role, row, names)) for row in value]
     labels = labels_of(value)
     if not isinstance(value, Mapping) and not set(labels) & set(names):
-        if len(labels) == len(names) > 1:
+        if len(labels) == len(names) and (len(names) > 1 or isinstance(value, pd.Series)):
             warn(f"The labels of `{role}` are none of {list(names)}, so it is taken in its order.")
         return value
     if len(set(labels)) < len(labels) or len(set(names)) < len(names):
@@ -58,6 +60,14 @@ def by_name(role: str, value: Container, names: Sequence[str]) -> Container:
     if isinstance(value, Mapping):
         return np.stack(np.broadcast_arrays(*(value[name] for name in names)), axis=-1)
     return (value if isinstance(value, pd.Series) else as_frame(value))[list(names)]
+
+
+def values_of(value: Container, names: Sequence[str]) -> np.ndarray:
+    """Values for some targets, by name if they are labelled. One target takes no axis."""
+    if not labels_of(value):
+        return np.asarray(value)
+    found = np.asarray(by_name("value", value, names))
+    return found[..., 0] if len(names) == 1 and found.shape[-1] == 1 else found
 
 
 def square_by_name(role: str, value: Container, names: Sequence[str]) -> Container:

@@ -48,10 +48,14 @@ def weight_matrix(
     return matrix
 
 
+def _is_names(row: object) -> bool:
+    return isinstance(row, list | tuple) and all(isinstance(name, str) for name in row)
+
+
 def subset_family(
     candidates: Subsets, keep: Labels, names: tuple[str, ...], role: str = "instrument"
 ) -> families.Candidates:
-    """ "all", "nested", a dict of named blocks or an (m, q) boolean matrix, as `Candidates`."""
+    """ "all", "nested", a dict of blocks, lists of names or a boolean matrix, as `Candidates`."""
     q, kept = len(names), positions(role, keep, names)
     if isinstance(candidates, str):
         check_option("candidates", candidates, ("all", "nested"))
@@ -59,6 +63,8 @@ def subset_family(
     if isinstance(candidates, Mapping):
         blocks = [positions(role, block, names) for block in candidates.values()]
         return families.block_unions(q, blocks, kept)
+    if isinstance(candidates, list | tuple) and candidates and all(map(_is_names, candidates)):
+        candidates = [np.isin(range(q), positions(role, row, names)) for row in candidates]
     masks = as_floats("candidates", by_name("candidates", candidates, names))
     if masks.ndim != 2 or masks.shape[1] != q or not np.isin(masks, (0, 1)).all():
         raise InputError(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from jaxgmm.errors import InputError
 from jaxgmm.inputs.arrays import as_floats
@@ -131,6 +132,8 @@ def _listed(
     names: tuple[str, ...],
 ) -> np.ndarray:
     """A full boolean mask as it is, or the baseline with some named blocks and moments."""
+    if isinstance(row, Mapping | pd.Series) and pd.Series(row).dtype == bool:
+        row = list(np.asarray(by_name("candidates", row, names)))
     items = list(row) if isinstance(row, Iterable) and not isinstance(row, str) else [row]
     if items and np.asarray(items).dtype == bool:
         if len(items) != len(names):

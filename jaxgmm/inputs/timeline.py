@@ -8,14 +8,19 @@ import pandas as pd
 
 from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.arrays import label_codes
-from jaxgmm.inputs.containers import Container, as_column, float_column, holds_numbers, is_dated
+from jaxgmm.inputs.containers import Container, as_column, is_dated
+from jaxgmm.inputs.periods import (
+    periods_of,
+)
 
-_TIME_NAMES = ("t", "time", "date", "period", "wave", "year", "quarter", "month", "week", "day")
-# Text that can mean only one period, and how many such periods a year has.
-_PERIOD_TEXTS = {r"(\d{4})[-: ]?[qQ]([1-4])": 4, r"(\d{4})[mM](1[0-2]|0?[1-9])": 12}
-_DATE_CODE = re.compile(r"(1[89]|2[01])\d\d([1-4]|(0[1-9]|1[0-2])([0-3]\d)?)")  # such as 200112
-_USUAL = 1 / 3  # the share of all gaps
-_GRID_ERROR = 0.05  # of a step, so that 2000.083 is a month after 2000
+_TIME_NAME = re.compile(
+    r"t|[dmqwy]|(.*[\W_]|f|cal|data)?(time|date|period|wave|year|yr|quarter|qtr|month|mon|week|day)",
+    re.IGNORECASE,
+)
+_NOT_SORTED = (
+    "The index looks like a time, but the rows are taken in the order in which they stand. Pass "
+    "`time`, and for a panel `entity`."
+)
 _MOST_SLOTS_PER_ROW, _FEW_SLOTS = 30, 10**6
 
 
@@ -35,6 +40,16 @@ class Timeline(NamedTuple):
     def known(self) -> np.ndarray:
         """(n,) bool: the rows that have both."""
         return (self.entities >= 0) & (self.periods >= 0)
+
+    @property
+    def consecutive(self) -> bool:
+        """Whether each entity's rows stand in the order of time, without a gap."""
+        return bool((pd.Series(self.periods).groupby(self.entities).diff().dropna() == 1).all())
+
+    @property
+    def in_order(self) -> bool:
+        """Whether the rows are one series, in which each follows the one above it."""
+        return self.consecutive and not np.ptp(self.entities)
 
     def earlier_rows(self, lag: int) -> np.ndarray:
         """For each row, the position of its entity's row `lag` periods before, or -1."""
@@ -80,98 +95,36 @@ class Timeline(NamedTuple):
         return (entities * shape[1] + periods.to_numpy()).astype(np.int32), shape
 
 
-def _steps(values: np.ndarray) -> np.ndarray:
-    """Ascending, distinct values as periods: steps of their grid if they have one, else ranks.
-
-    They have a grid if the least gap between them is a usual one, and the others are its multiples.
-    """
-    gaps = np.diff(values)
-    single = gaps <= (1 + _GRID_ERROR) * gaps.min(initial=np.inf)
-    if gaps.size and single.mean() >= _USUAL:
-        steps = gaps / gaps[single].mean()
-        if np.abs(steps - np.rint(steps)).max() <= _GRID_ERROR:
-            return np.append(0, np.cumsum(np.rint(steps))).astype(np.int64)
-    return np.arange(values.size)
-
-
-def _date_periods(dates: pd.DatetimeIndex) -> np.ndarray:
-    """Ascending, distinct dates as periods. Without weekends, days are only ranked."""
-    local = dates.tz_localize(None)
-    months = (12 * local.year + local.month).to_numpy()
-    if (np.diff(months) > 0).all():
-        return _steps(months.astype(float))
-    days = float_column(pd.Series(local)).to_numpy()
-    if (days % 1 != 0).any():  # within a day, count by the clock that never jumps
-        return _steps((dates - dates[0]).total_seconds().to_numpy())
-    if np.median(np.diff(days)) == 1 and local.day_of_week.max() < 5:
-        return np.arange(days.size)
-    return _steps(days)
-
-
-def _from_text(texts: pd.Series) -> pd.Series:
-    """Text as numbers or dates, where it has only one reading."""
-    texts = texts.astype(str).str.strip()
-    for pattern, per_year in _PERIOD_TEXTS.items():
-        if texts.str.fullmatch(pattern).all():
-            parts = texts.str.extract(pattern).astype(int)
-            return (parts[0] - 1970) * per_year + parts[1]
-    if pd.to_numeric(texts, errors="coerce").notna().all():
-        return pd.to_numeric(texts)
-    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-    if dates.hasnans:
-        raise InputError(
-            f"The time {texts[dates.isna()].iloc[0]!r} has no certain order. Give `time` as "
-            "numbers or dates, or as text such as 2001-12-31, 2001m12 or 2001q4."
-        )
-    return dates
-
-
-def _known_periods(time: pd.Series) -> np.ndarray:
-    if isinstance(time.dtype, pd.CategoricalDtype):
-        if time.cat.ordered and time.cat.categories.dtype.kind == "O":
-            return time.cat.codes.to_numpy(np.int64)
-        time = as_column(time.astype(time.cat.categories.dtype))
-    if pd.api.types.is_object_dtype(time.dtype) and not holds_numbers(time):
-        time = _from_text(time)
-    if time.dtype.kind == "M":
-        codes, dates = pd.factorize(time, sort=True)
-        return _date_periods(dates)[codes]
-    values, codes = np.unique(float_column(time), return_inverse=True)
-    if not np.isfinite(values).all():
-        raise InputError("`time` must be finite.")
-    if time.dtype.kind == "m" or (values % 1 != 0).any():
-        return _steps(values)[codes]
-    if np.diff(values).max(initial=0) > 1 and all(_DATE_CODE.fullmatch(f"{v:.0f}") for v in values):
-        warn(
-            f"Times such as {values[0]:.0f} are taken as whole numbers, so there is a gap at each "
-            "turn of a year. If they are dates, give them as dates."
-        )
-    return (values - values[0]).astype(np.int64)[codes]
-
-
-def _periods(time: pd.Series) -> np.ndarray:
-    periods, known = np.full(len(time), -1), time.notna().to_numpy()
-    if known.any():
-        periods[known] = _known_periods(time[known])
-    return periods
-
-
 def _looks_like_time(level: pd.Index) -> bool:
-    return is_dated(pd.Series(level)) or str(level.name).lower() in _TIME_NAMES
+    return is_dated(pd.Series(level)) or bool(_TIME_NAME.fullmatch(str(level.name)))
 
 
-def _from_index(index: pd.Index | None) -> tuple[pd.Index | None, pd.Index | None]:
-    """The time and the entity that an index holds. A panel's has the entity first, by default."""
-    if isinstance(index, pd.MultiIndex):
-        levels = [index.get_level_values(j) for j in range(index.nlevels)]
-        timed = [j for j, level in enumerate(levels) if _looks_like_time(level)]
-        if len(timed) > 1 and not any(is_dated(pd.Series(level)) for level in levels):
-            return None, None  # such as year and quarter, which are no panel
-        time = levels.pop(timed[-1] if timed else -1)
-        return time, pd.Index(pd.MultiIndex.from_arrays(levels).factorize()[0]) if levels else None
-    if index is not None and is_dated(as_column(index)):
-        return index, None
-    return None, None
+def _from_index(index: pd.Index | None) -> tuple[pd.Index | None, pd.Index | None, str]:
+    """The time and the entity that an index holds, and a warning if that is only a guess."""
+    if index is None:
+        return None, None, ""
+    if not isinstance(index, pd.MultiIndex):
+        if is_dated(as_column(index)):
+            return index, None, ""
+        texts = index.astype(str) if index.dtype == object else pd.Index([""])
+        if _looks_like_time(index) or texts.str.match(r"\d{4}-\d\d").all():
+            return None, None, "" if index.is_monotonic_increasing else _NOT_SORTED
+        return None, None, ""
+    levels = [index.get_level_values(j) for j in range(index.nlevels)]
+    dated = [j for j, level in enumerate(levels) if is_dated(pd.Series(level))]
+    timed = dated or [j for j, level in enumerate(levels) if _looks_like_time(level)]
+    if len(timed) > 1 and not dated:  # such as year and quarter, which are no panel
+        is_series = len(timed) == len(levels) and index.is_monotonic_increasing
+        return None, None, "" if is_series else _NOT_SORTED
+    position = timed[-1] if timed else len(levels) - 1
+    time = levels.pop(position)
+    entity = pd.Index(pd.MultiIndex.from_arrays(levels).factorize()[0]) if levels else None
+    if dated or timed == [len(levels)]:
+        return time, entity, ""
+    doubt = (
+        f"The index is taken as a panel's, with its level {time.name or position!r} as the time."
+    )
+    return time, entity, f"{doubt} Pass `time` and `entity` to be sure."
 
 
 def _one_for_each_row(role: str, value: Container, n: int) -> pd.Series:
@@ -184,7 +137,11 @@ def timeline_of(time: Container, entity: Container, index: pd.Index | None, n: i
     """The timeline from `time` and `entity`, and from the rows' `index` for either that is None."""
     if isinstance(time, Timeline):
         return time
-    index_time, index_entity = _from_index(index)
+    index_time, index_entity, doubt = _from_index(index)
+    if doubt and time is None:
+        warn(doubt)
+    elif doubt and _one_for_each_row("time", time, n).is_unique:
+        index_entity = None  # the rows can be one series, and nothing says that they are not
     entity = index_entity if entity is None else entity
     entities = np.zeros(n, int)
     if entity is not None:
@@ -192,7 +149,7 @@ def timeline_of(time: Container, entity: Container, index: pd.Index | None, n: i
     if time is None and index_time is None:
         return Timeline.undated(entities)
     times = _one_for_each_row("time", index_time if time is None else time, n)
-    found = Timeline(entities, _periods(times), True)
+    found = Timeline(entities, periods_of(times), True)
     repeated = pd.MultiIndex.from_arrays(found[:2]).duplicated() & found.known
     if not repeated.any():
         return found
@@ -202,3 +159,15 @@ def timeline_of(time: Container, entity: Container, index: pd.Index | None, n: i
         raise InputError(problem)
     warn(f"{problem} The rows are taken in the order in which they stand.")
     return Timeline.undated(entities)
+
+
+def check_rows_in_order(time: Container, entity: Container, index: pd.Index | None, n: int) -> None:
+    """For n rows of moments from more rows of data, whose times therefore cannot place them."""
+    remedy = "Put the lags in columns of the data, so that each row gives one row of moments."
+    for role, value in {"time": time, "entity": entity}.items():
+        if value is not None and np.ndim(value) == 1 and len(value) != n:
+            raise InputError(f"`{role}` has {len(value)} rows, and the moments {n}. {remedy}")
+    if time is not None or index is None or len(index) == n:
+        return
+    if not timeline_of(None, None, index, len(index)).in_order:
+        warn(f"HAC takes the moments in order, as they have other rows than the index. {remedy}")

@@ -35,6 +35,7 @@ from jaxgmm.inputs.names import (
 )
 from jaxgmm.inputs.options import Subsets, check_count, check_level
 from jaxgmm.inputs.suspects import FocusTarget, SuspectLabels, SuspectSets
+from jaxgmm.inputs.timeline import check_rows_in_order
 from jaxgmm.kernels.core.hac import HacKernel
 from jaxgmm.kernels.core.status import first_failure
 from jaxgmm.kernels.estimators.gmm_fit import GmmEstimator
@@ -118,6 +119,7 @@ class GMM(Model):
         settings = CovarianceOptions(
             cov, lags=lags, kernel=kernel, bandwidth=bandwidth, centered=centered, **by_row
         )
+        data = moment_data.without_labels(data, clusters, time, entity)
         arrays, batch = moment_data.data_arrays(data, batch_ndim)
         theta, names = moment_data.parameters(start, names, batch_ndim)
         (n, q), whole = check_moments(moments, len(names), arrays, batch_ndim)
@@ -125,6 +127,8 @@ class GMM(Model):
             raise InputError(
                 f"The model is not identified: it has {q} moments for {len(names)} parameters."
             )
+        if cov == "hac":
+            check_rows_in_order(settings.time, settings.entity, index, n)
         rows = Columns(np.broadcast_to(0.0, (*batch, n, 1)), ())
         covariance = settings.covariance(
             rows, index if index is not None and len(index) == n else None

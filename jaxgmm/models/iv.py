@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxgmm.engine.chunks import Precision, PyTree
-from jaxgmm.errors import InputError, check_option, printable
+from jaxgmm.errors import InputError, check_option, printable, warn
 from jaxgmm.inputs.covariance import CovarianceOptions
 from jaxgmm.inputs.linear_data import linear_data
 from jaxgmm.inputs.names import (
@@ -266,8 +266,8 @@ class IV(Model):
                 largest set that passes its J test. A pair such as "msc-rmsc" applies the second
                 within the choice of the first.
             penalty: "bic" for h(n) = ln n, "hq" for 2.01 ln ln n, or "aic" for 2.
-            candidates: "all", "nested", a dict of named blocks whose unions are searched, or an
-                (m, q) boolean matrix.
+            candidates: "all", "nested", a dict of named blocks whose unions are searched, a list
+                of lists of names, or an (m, q) boolean matrix.
             keep: instruments, by name or position, that every candidate holds.
             estimator: for the fit. RMSC measures the variance of efficient GMM if this is
                 one, and of 2SLS otherwise.
@@ -566,7 +566,7 @@ class IV(Model):
         runner, order = self._runner, np.array(self._runner.user_order(len(self._runner.x_names)))
         if callable(what):
             return runner.procedure(
-                lambda *both: outputs(0, what(*both, **given)), (), Wild(False, False)
+                lambda *both: outputs(0, what(*both, **given)), (), Wild(None, False)
             )
         given = with_defaults(self, what, ("fit", "select", "fmsc"), given)
         if what == "fmsc":
@@ -589,7 +589,13 @@ class IV(Model):
         # Wild draws make every instrument valid, and a fixed kappa takes part of x as exogenous.
         fixed_x = given["estimator"] == "ols" or given.get("kappa") not in (None, 1)
         by_validity = given.get("criterion", "rmsc") not in ("rmsc", "ccic")
-        return runner.procedure(apply, self._names, None if by_validity else Wild(True, fixed_x))
+        wild = None if by_validity else Wild(tuple(np.argsort(order)), fixed_x)
+        if what == "select" and given["estimator"] == "jive":
+            warn(
+                "After a selection, JIVE on resampled rows has the bias of 2SLS. Wild draws do not."
+            )
+        jive = what == "fit" and given["estimator"] == "jive"
+        return runner.procedure(apply, self._names, wild)._replace(leaves_out=jive)
 
     @staticmethod
     def _check_method(method: str, estimator: str, critical_values: str | None) -> None:

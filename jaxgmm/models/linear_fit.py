@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxgmm.engine.chunks import PyTree
-from jaxgmm.errors import InputError, check_option
+from jaxgmm.errors import InputError, check_option, warn
 from jaxgmm.inputs import options
 from jaxgmm.inputs.options import check_count
-from jaxgmm.kernels.core.covariance import Covariance
+from jaxgmm.kernels.core.covariance import Covariance, lost_rows
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator, linear_fit
 from jaxgmm.kernels.estimators.sandwich import LinearFit
@@ -20,6 +20,17 @@ from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis_test import Test
 
 _GMM = ("one-step", "two-step", "iterated")
+_HARMLESS_INSTRUMENTS = 2  # spare ones, whose bias in 2SLS needs no warning
+
+
+def _warn_of_absorbed_bias(runner: LinearRunner) -> None:
+    """Absorbing mixes a row's error into its level's other rows, which JIVE does not leave out."""
+    share = lost_rows(runner.absorbed, runner.cov.nested) / runner.data.y.shape[-1]
+    if share * (len(runner.z_names) - len(runner.x_names)) > _HARMLESS_INSTRUMENTS:
+        warn(
+            f"With these absorbed effects, JIVE keeps about {share:.0%} of the bias of 2SLS. "
+            "Cluster by their levels, so that it leaves out whole levels, or use LIML."
+        )
 
 
 def fit_request(
@@ -38,6 +49,8 @@ def fit_request(
         raise InputError('`alpha` applies only to the estimator "fuller".')
     if weight_matrix is not None and estimator not in _GMM:
         raise InputError(f"`weight_matrix` applies only to the estimators {', '.join(_GMM)}.")
+    if estimator == "jive":
+        _warn_of_absorbed_bias(runner)
     extra = {}
     rank, q = len(runner.batch), len(runner.z_names)
     for name, value in (("kappa", kappa), ("alpha", alpha)):

@@ -19,7 +19,8 @@ Verb = Literal["fit", "select", "fmsc"] | Callable[..., ArrayLike]
 class Wild(NamedTuple):
     """How the wild bootstrap builds its data."""
 
-    own_estimate: bool  # whether the procedure's first params are the true beta, and not 2SLS
+    # Where the procedure's params hold beta and the controls' coefficients. None stands for 2SLS.
+    positions: tuple[int, ...] | None
     fixed_x: bool  # whether x stays as it is
 
 
@@ -33,6 +34,7 @@ class Procedure(NamedTuple):
     names: tuple[str, ...]  # of the params; empty for a user's function
     moments: tuple[str, ...]
     wild: Wild | None = None  # None if the wild bootstrap would mislead
+    leaves_out: bool = False  # whether it is JIVE, which must leave out a row with its copies
 
 
 def outputs(

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxgmm.errors import InputError, JaxgmmError
 from jaxgmm.inputs.arrays import as_floats
-from jaxgmm.inputs.names import Values, by_name, positions
+from jaxgmm.inputs.names import Values, by_name, positions, values_of
 from jaxgmm.results import plots
 from jaxgmm.results.display import Summary
 from jaxgmm.results.failures import as_status
@@ -56,9 +56,9 @@ class ConfidenceSet(ModelResult):
         total = np.nansum(self.intervals[..., 1] - self.intervals[..., 0], axis=-1)
         return np.where(np.asarray(self.status) == 0, total, np.nan)[()]
 
-    def contains(self, value: ArrayLike) -> Any:
+    def contains(self, value: Values) -> Any:
         """Whether `value`, which broadcasts against the batch, is in the set; False if failed."""
-        at = np.asarray(value)[..., None]
+        at = values_of(value, [self.target])[..., None]
         return ((self.intervals[..., 0] <= at) & (at <= self.intervals[..., 1])).any(axis=-1)
 
     def to_frame(self) -> pd.DataFrame:

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxgmm import kernels as k
 from jaxgmm.engine.batches import run_batch
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.inputs.arrays import hypothesis
-from jaxgmm.inputs.names import Values
+from jaxgmm.inputs.names import Values, values_of
 from jaxgmm.inputs.options import check_count, check_level, check_number
 from jaxgmm.inputs.suspects import Suspects
 from jaxgmm.results import plots
@@ -80,9 +79,10 @@ class Interval(ModelResult):
         """NaN if failed."""
         return self.upper - self.lower
 
-    def contains(self, value: ArrayLike) -> Any:
+    def contains(self, value: Values) -> Any:
         """Whether `value`, which broadcasts against the batch, is inside; False if failed."""
-        return (self.lower <= value) & (value <= self.upper)
+        at = values_of(value, self.targets)
+        return (self.lower <= at) & (at <= self.upper)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each data set and target."""

@@ -19,7 +19,8 @@ from jaxgmm.models.gmm import GMM
 from jaxgmm.models.iv import IV
 from jaxgmm.models.procedure import Procedure, Verb
 from jaxgmm.results import plots
-from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.display import Summary
+from jaxgmm.results.model_result import ModelResult
 from jaxgmm.simulation.result import SweepResult
 from jaxgmm.simulation.sweep import sweep
 
@@ -27,7 +28,7 @@ Kind = Literal["pairs", "cluster", "wild"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Bootstrap(Result):
+class Bootstrap(ModelResult):
     """The distribution of a procedure's estimates over resamples."""
 
     kind: str
@@ -75,7 +76,7 @@ class Bootstrap(Result):
                 "Chosen: " + ", ".join(f"{n} {s:.0%}" for n, s in self.frequencies.items())
             )
         title = f"{self.kind.capitalize()} bootstrap, {len(self.draws):,} replications"
-        return summarise(title, self.to_frame(), notes)
+        return self._summarise(title, self.to_frame(), notes)
 
 
 def _resampler(
@@ -86,11 +87,11 @@ def _resampler(
     linear = isinstance(data, k.Data)
     if kind == "wild":
         assert procedure.wild is not None
-        own_estimate, fixed_x = procedure.wild
+        positions, fixed_x = procedure.wild
 
         def flipped(key: jax.Array) -> tuple[PyTree, k.Covariance]:
-            beta = jnp.asarray(params[: data.x.shape[1]], float) if own_estimate else None
-            return wild_draw(key, jax.tree.map(jnp.asarray, data), labels, beta, fixed_x), cov
+            true = None if positions is None else jnp.asarray(params[list(positions)], float)
+            return wild_draw(key, jax.tree.map(jnp.asarray, data), labels, true, fixed_x), cov
 
         return flipped
     padded = np.ptp(np.bincount(labels)) > 0
@@ -104,6 +105,9 @@ def _resampler(
             drawn = drawn._replace(
                 weights=weights * (1 if drawn.weights is None else drawn.weights)
             )
+        if procedure.leaves_out:  # the copies of a row or a cluster make one cluster
+            copies, count = jnp.asarray(labels)[rows], int(labels.max()) + 1
+            return drawn, replace(cov, kind="cluster", clusters=copies, groups=count)
         return drawn, replace(cov, clusters=new) if cov.kind == "cluster" else cov
 
     return resample
@@ -177,6 +181,7 @@ def bootstrap(
     if "chosen" in found:
         frequencies = pd.Series(np.nanmean(result.draws("chosen")[0], axis=0), procedure.moments)
     names = procedure.names or tuple(f"value{j + 1}" for j in range(found["params"].size))
+    draws = result.draws("params")[0]
     return Bootstrap(
-        str(kind), names, found["params"], result.draws("params")[0], frequencies, result
+        str(kind), names, found["params"], draws, frequencies, result, _facts=model._facts
     )

@@ -76,3 +76,48 @@ def test_hac_counts_effects_only_as_far_as_its_window_misses_them(draw):
         options = {"cov": "hac", "lags": 3, "intercept": False}  # neighbours have the weight 3 / 4
         plain = jg.IV(*(reference.residual(a, dummies(pairs)) for a in (y, x, z)), **options)
         assert_allclose(jg.IV(y, x, z, absorb=pairs, **options).fit().cov, factor * plain.fit().cov)
+
+
+@pytest.mark.parametrize("small_sample", [False, True])
+def test_effects_within_and_across_clusters_equal_the_model_in_differences(small_sample, draw):
+    y, x, z = draw(n=400)
+    i = np.arange(400)
+    options = {"cov": "cluster", "clusters": i // 2, "absorb": [i // 2, i // 4 * 2 + i % 2]}
+    ours = jg.IV(y, x, z, small_sample=small_sample, **options).fit()
+    changes = (a[1::2] - a[::2] for a in (y, x, z))
+    plain = jg.IV(*changes, cov="robust", absorb=i[:200] // 2, small_sample=small_sample).fit()
+    assert_allclose(ours.j_test.statistic, plain.j_test.statistic)
+    # The two small-sample factors differ by terms of the order 1 / n.
+    assert_allclose(ours.cov, plain.cov, rtol=0.01 if small_sample else 1e-9)
+
+
+@pytest.mark.parametrize("options", [{"cov": "robust"}, {"cov": "hac", "lags": 2}, {}])
+def test_rows_that_are_alone_in_their_level_change_nothing(options, draw):
+    data, i = draw(n=160), np.arange(160)
+    options = options | {"centered": False, "small_sample": True}
+    ours = jg.IV(*data, absorb=np.where(i < 80, i // 4, i), **options).fit()
+    plain = jg.IV(*(a[:80] for a in data), absorb=i[:80] // 4, **options).fit()
+    assert_allclose(ours.cov, plain.cov)
+    assert_allclose(ours.j_test.statistic, plain.j_test.statistic)
+
+
+def test_clusters_of_such_rows_get_a_warning(draw):
+    labels = np.minimum(np.arange(80), 40)
+    with pytest.warns(jg.JaxgmmWarning, match="40 of 41 clusters hold only rows that are alone"):
+        jg.IV(*draw(), absorb=labels, cov="cluster", clusters=labels)
+
+
+def test_each_level_counts_as_far_as_it_crosses_clusters(draw):
+    y, x, z = draw((2,))
+    pairs, clusters = np.arange(80) // 2, np.tile(np.arange(80) // 4, (2, 1))
+    clusters[0, 0], clusters[1, :40:2] = 1, 19  # they split 1 pair and 20 pairs
+    options = {"cov": "cluster", "clusters": clusters}
+    ours = jg.IV(y, x, z, absorb=pairs, **options).fit()
+    net = ([reference.residual(one, dummies(pairs)) for one in a] for a in (y, x, z))
+    plain = jg.IV(*map(np.array, net), intercept=False, **options).fit()
+    assert_allclose((plain.cov / ours.cov).ravel(), [1 - 1 / 80, 1 - 20 / 80])
+
+
+def test_jive_says_how_much_bias_the_effects_leave(draw):
+    with pytest.warns(jg.JaxgmmWarning, match="JIVE keeps about 50% of the bias"):
+        jg.IV(*draw(q=8), absorb=np.arange(80) // 2).fit("jive")

@@ -72,3 +72,17 @@ def test_any_callable_serves_and_a_change_to_it_counts():
         assert fit.transform(target).params[0] == pytest.approx(scale**2 / 2)
     instrumented = jg.instrument_moments(Scaled(4.0), lambda data: jnp.ones_like(data["g"]))
     assert estimate(instrumented) == pytest.approx(2)
+
+
+def test_logic_that_would_give_a_wrong_number_is_named():
+    with pytest.raises(jg.InputError, match="adds truth values"):
+        estimate(mean_of(lambda data: 1.0 * (data["d"] + ~data["d"])))
+    with pytest.warns(jg.JaxgmmWarning, match="write `1 - a`"):
+        estimate(mean_of(lambda data: 1.0 * ~data["g"]))
+
+
+def test_text_labels_in_a_dict_or_an_index_can_be_clusters():
+    data, labels = {"d": FRAME.d}, np.repeat(list("abcdefghij"), 4)
+    for table in (data | {"id": labels}, pd.DataFrame(data).set_axis(pd.Index(labels, name="id"))):
+        model = jg.GMM(mean_of(lambda data: data["d"]), table, 0.0, "cluster", clusters="id")
+        assert model.fit("one-step").clusters == 10

@@ -62,3 +62,22 @@ def test_a_start_and_its_bounds():
         bounds=bounds,
     )
     assert_array_equal([model._runner.start, *model._runner.box], [[1, 2], [0.5, 1.5], [1.4, 2.5]])
+
+
+def test_sets_intervals_and_lists_of_points_read_names(model):
+    x1, x2, _ = model.fit().params
+    point = pd.Series({"x2": x2 + 9, "x1": x1})
+    assert model.confidence_set(target="x1").contains(point)
+    assert not model.confidence_set(target="x2").contains(dict(point))
+    assert_array_equal(model.fmsc("z4", ["x1", "x2"]).interval("naive").contains(point), [1, 0])
+    assert_array_equal(model.confidence_region("wald").contains([{"x2": x2, "x1": x1}]), [True])
+    with pytest.warns(jg.JaxgmmWarning, match="are none of"):
+        model.test(point[["x2"]], target="x1")
+
+
+def test_candidates_may_be_labelled_rows_or_lists_of_names(model):
+    row = {"z4": False, "z3": True, "z2": True, "z1": True}
+    for candidate in (row, pd.Series(row), ["z3", "z2", "z1"]):
+        assert_array_equal(model.select(candidates=[candidate]).chosen, [1, 1, 1, 0])
+    found = model.fmsc("z4", "x1", candidates=[row, pd.Series(row) | True])
+    assert found.labels == ("baseline", "baseline + z4")

@@ -33,8 +33,9 @@ def test_a_skipped_period_is_a_gap_in_any_order(times):
     assert_array_equal(timeline_of(times[rows], None, None, 8).periods, rows)
 
 
-def test_trading_days_follow_each_other():
-    days = pd.bdate_range("2020-01-01", periods=30).delete(7)
+@pytest.mark.parametrize("hours", [0, 16, -9])
+def test_trading_days_follow_each_other(hours):
+    days = pd.bdate_range("2020-01-01", periods=30).delete(7) + pd.Timedelta(hours=hours)
     assert_array_equal(timeline_of(None, None, days, 29).periods, np.arange(29))
 
 
@@ -55,7 +56,11 @@ def test_a_doubtful_time_is_refused(time, message):
 
 @pytest.mark.parametrize(
     ("time", "message"),
-    [([1990, 1995, 2000], "one period apart"), ([199912, 200001, 200002], "dates")],
+    [
+        ([1990, 1995, 2000], "one period apart"),
+        ([199912, 200001, 200002], "dates"),
+        ([1999.4, 2000.1, 2000.2], "dates"),
+    ],
 )
 def test_numbers_that_may_not_count_periods_get_a_warning(time, message):
     with pytest.warns(jg.JaxgmmWarning, match=message):
@@ -95,7 +100,7 @@ def test_hac_stays_within_entities_and_keeps_gaps(panel):
     for model in (
         jg.IV.from_formula(FORMULA, panel, time="year", entity="firm", **hac),
         jg.IV.from_formula(FORMULA, panel.set_index(["firm", "year"]), **hac),
-        jg.IV.from_formula(FORMULA, panel.set_index(["year", "firm"]), **hac),
+        jg.IV.from_formula(FORMULA, panel.set_index(["year", "firm"]), time="year", **hac),
         jg.IV(panel.y, panel.x, panel[["z", "z2"]], time=panel.year, entity=panel.firm, **hac),
     ):
         assert_allclose(errors(model), expected, rtol=1e-9)
@@ -155,5 +160,69 @@ def test_the_command_takes_time_and_entity(panel, tmp_path, capsys):
     panel.to_csv(tmp_path / "panel.csv", index=False)
     options = ["--lags", "3", "--time", "year", "--entity", "firm", "--sets", "none", "--json"]
     assert main(["fit", str(tmp_path / "panel.csv"), FORMULA, *options]) == 0
+    found = list(json.loads(capsys.readouterr().out)["std_errors"].values())
+    assert_allclose(found, plain_errors(panel, panel.firm, panel.year)[:2], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize(
+    "method", ["cumsum()", "cummax()", "shift(1, fill_value=0)", "pct_change()"]
+)
+def test_running_methods_follow_time_and_entity(method, panel):
+    panel = panel.assign(year=panel.groupby("firm").year.rank())  # without gaps
+    in_order = panel.sort_values("year").groupby("firm").z2
+    expected = eval(f"in_order.{method}", {"in_order": in_order}).reindex(panel.index).dropna()
+    model = jg.IV.from_formula(f"y ~ I(z2.{method}) + [x ~ z]", panel, time="year", entity="firm")
+    assert_allclose(model._runner.data.controls[:, 0], expected)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("term", ["z2.rolling(2).mean()", "z2.groupby(firm).shift()"])
+def test_methods_that_go_by_position_get_a_warning(term, panel):
+    with pytest.warns(jg.JaxgmmWarning, match="takes the rows as they stand"):
+        jg.IV.from_formula(f"y ~ I({term}) + [x ~ z]", panel, time="year", entity="firm")
+
+
+@pytest.mark.parametrize("names", [["year", "qtr"], ["Yr", "Mon"], ["fiscal_year", "q"]])
+def test_an_index_of_years_and_their_parts_is_one_series(names):
+    index = pd.MultiIndex.from_product([[2000, 2001], [1, 2, 3, 4]], names=names)
+    assert timeline_of(None, None, index, 8).in_order
+
+
+@pytest.mark.parametrize(
+    ("index", "message"),
+    [
+        (pd.MultiIndex.from_product([[2000, 2001], [1, 2]]), "taken as a panel's"),
+        (pd.MultiIndex.from_product([[2001, 2000], [1, 2]], names=["y", "q"]), "looks like a time"),
+        (pd.Index([2003, 2002, 2001, 2000], name="year"), "looks like a time"),
+    ],
+)
+def test_a_doubtful_index_gets_a_warning_unless_there_is_a_time(index, message):
+    with pytest.warns(jg.JaxgmmWarning, match=message):
+        timeline_of(None, None, index, 4)
+    assert timeline_of(np.arange(4), None, index, 4).in_order
+
+
+def test_a_long_gap_among_irregular_dates_gets_a_warning():
+    days = pd.bdate_range("2020-01-01", periods=60).delete(range(20, 40))
+    with pytest.warns(jg.JaxgmmWarning, match="across a gap of 29 times the usual one"):
+        timeline_of(days, None, None, 40)
+
+
+def test_moments_with_fewer_rows_than_the_data_cannot_be_placed(panel):
+    def moments(theta, data):
+        return (data["y"][1:] - theta[0] * data["y"][:-1])[:, None]
+
+    with pytest.raises(jg.InputError, match="Put the lags in columns"):
+        jg.GMM(moments, panel, 0.0, cov="hac", time="year", entity="firm")
+    with pytest.warns(jg.JaxgmmWarning, match="Put the lags in columns"):
+        jg.GMM(moments, panel.set_index(["firm", "year"]), 0.0, cov="hac")
+
+
+def test_stata_days_are_dates_as_the_time(panel, tmp_path, capsys):
+    panel = panel.assign(day=pd.to_datetime(panel.year.astype(str)))
+    panel.to_stata(tmp_path / "panel.dta", convert_dates={"day": "td"})
+    options = ["--lags", "3", "--time", "DAY", "--entity", "firm", "--sets", "none", "--json"]
+    assert main(["fit", str(tmp_path / "panel.dta"), FORMULA, *options]) == 0
     found = list(json.loads(capsys.readouterr().out)["std_errors"].values())
     assert_allclose(found, plain_errors(panel, panel.firm, panel.year)[:2], rtol=1e-9)

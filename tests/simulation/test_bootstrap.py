@@ -112,3 +112,29 @@ def test_wild_draws_surround_the_estimator_in_hand(arguments):
 def test_wild_draws_cannot_judge_validity(arguments):
     with pytest.raises(jg.InputError, match="makes every instrument valid"):
         jg.bootstrap(jg.IV(Y, X, Z), kind="wild", **arguments)
+
+
+@pytest.mark.parametrize("options", [{"cov": "robust"}, {"cov": "cluster", "clusters": GROUPS}])
+def test_jive_leaves_out_every_copy_of_a_resampled_row(options):
+    found = jg.bootstrap(jg.IV(Y, X, Z, **options), replications=2, estimator="jive")
+    labels = np.unique(options.get("clusters", np.arange(len(Y))), return_inverse=True)[1]
+    with jax.enable_x64():
+        key = jax.random.fold_in(jax.random.key(0), 0)
+        rows, _, weights = map(np.asarray, draw_groups(key, labels))
+    rows = rows[weights > 0]
+    y, x, z = (a[rows] - a[rows].mean(axis=0) for a in (Y, X, Z))
+    fitted = np.empty(len(rows))
+    for label in np.unique(labels[rows]):
+        out = labels[rows] == label
+        fitted[out] = z[out] @ np.linalg.lstsq(z[~out], x[~out])[0]
+    assert_allclose(found.draws[0, 0], fitted @ y / (fitted @ x))
+    assert found.clusters == (labels.max() + 1 if "clusters" in options else None)
+
+
+def test_wild_draws_surround_the_controls_of_efficient_gmm():
+    rng = np.random.default_rng(1)
+    z, (u, v, w) = rng.normal(size=(2000, 4)), rng.normal(size=(3, 2000))
+    x, u = z.sum(axis=1) + v, u * (0.2 + (z[:, 0] + w) ** 2) + 0.3 * (z[:, 0] - z[:, 1])
+    model = jg.IV(x + w + u, x, z, w, cov="robust")
+    found = jg.bootstrap(model, kind="wild", replications=400, estimator="two-step")
+    assert np.abs(np.mean(found.draws > found.params, axis=0) - 0.5).max() < 4 * 0.5 / 400**0.5

@@ -15,6 +15,7 @@ from jaxgmm.inputs.files.size import Allowance, size_of
 _PIECE = 2**24  # bytes
 _MOST_PIECES = 32
 _COPIES = 2  # of a piece as it is unpacked, and of the columns as the pieces are joined
+_DATE_UNITS = {("%td", "%d"): "D", ("%tc", "%tC"): "ms"}
 
 
 def _with_missing_text(column: pd.Series) -> pd.Series:
@@ -31,7 +32,8 @@ def read_stata(source: IO[bytes], wanted: Wanted) -> pd.DataFrame:
     with StataReader(source, convert_dates=False, convert_categoricals=False) as reader:
         names = list(reader.variable_labels())
         used = in_use(names, wanted.words)
-        n = reader._nobs  # pandas has no public name for it
+        # pandas has no public names for these.
+        n, formats = reader._nobs, dict(zip(names, reader._fmtlist, strict=True))
         if n == 0:
             raise InputError("The file has no rows under its header.")
         allowance.check(_COPIES * (size / count + 8 * n * len(used)))
@@ -41,4 +43,20 @@ def read_stata(source: IO[bytes], wanted: Wanted) -> pd.DataFrame:
             kept += pieces[-1].memory_usage(deep=True).sum()
             allowance.check(_COPIES * kept * n / min(start + step, n))
     columns = {name: _with_missing_text(pd.concat([p[name] for p in pieces])) for name in used}
-    return under_header(names, columns, pd.RangeIndex(1, n + 1))
+    table = under_header(names, columns, pd.RangeIndex(1, n + 1))
+    table.attrs["date_units"] = {
+        name: unit
+        for name, shown in formats.items()
+        for starts, unit in _DATE_UNITS.items()
+        if shown.replace("-", "", 1).startswith(starts)
+    }
+    return table
+
+
+def as_time(table: pd.DataFrame, name: str) -> pd.Series | str:
+    """A column that Stata shows as days or clock times, as dates. Any other stays a name."""
+    units = table.attrs.get("date_units", {})
+    found = [name] if name in table else [h for h in table if h.casefold() == name.casefold()]
+    if len(found) != 1 or found[0] not in units:
+        return name
+    return pd.to_datetime(table[found[0]], unit=units[found[0]], origin="1960-01-01")

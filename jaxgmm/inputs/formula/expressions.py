@@ -2,8 +2,7 @@
 
 import ast
 import builtins
-import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from types import ModuleType
 from typing import NamedTuple
@@ -12,11 +11,17 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS, C
+from formulaic.transforms import TRANSFORMS
 
 from jaxgmm.errors import InputError, JaxgmmError
 from jaxgmm.inputs.containers import as_column, is_column
-from jaxgmm.inputs.formula.operations import Value, apply, gather
+from jaxgmm.inputs.formula.functions import (
+    LAGS,
+    Functions,
+)
+from jaxgmm.inputs.formula.operations import (
+    Value,
+)
 from jaxgmm.inputs.formula.parts import as_python
 from jaxgmm.inputs.formula.table import Table, has_rows
 
@@ -26,9 +31,7 @@ _OPERATORS = {
     ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge",
     ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert",
 }  # fmt: skip
-_CAN_OVERFLOW = {"add", "sub", "mul", "truediv", "pow", "neg"}
 _ACCESSORS = ("dt", "str", "cat")
-_LAGS = ("lag", "shift", "diff")
 
 
 class Evaluated(NamedTuple):
@@ -38,70 +41,11 @@ class Evaluated(NamedTuple):
     variables: frozenset[str]
 
 
-def _categories(
-    data: Value, contrasts: Value = None, *, levels: Iterable[Value] | None = None, **options: bool
-) -> FactorValues[pd.Series]:
-    """formulaic's `C`, but a value outside the given levels is missing."""
-    column = as_column(getattr(data, "__wrapped__", data))
-    if levels is not None:
-        levels = list(levels)
-        column = gather(column, np.where(column.isin(levels), column.index, -1), len(column))
-    return C(column, contrasts, levels=levels, **options)
-
-
-def _truth_values(operand: Value) -> Value:
-    """A column of zeros and ones as truth values, whatever its type."""
-    if isinstance(operand, pd.Series) and operand.dropna().isin([0, 1]).all():
-        return operand.astype("boolean" if operand.hasnans else bool)
-    return operand
-
-
-class _Functions:
-    """What a rewritten expression calls in place of its operators, functions and methods."""
-
-    def __init__(self, table: Table) -> None:
-        self._table, self._n = table, len(table)
-        self.own = {"C": _categories, "lag": self.lag, "Q": table.column}
-
-    def lag(self, data: Value, k: int = 1, *, offset: int | None = None) -> Value:
-        periods = operator.index(k if offset is None else offset)
-        return gather(data, self._table.timeline.earlier_rows(periods), self._n)
-
-    def operate(self, name: str, *operands: Value) -> Value:
-        if name == "xor" and not all(pd.api.types.is_bool_dtype(part) for part in operands):
-            raise InputError("`^` is not a power in Python: write `**`.")
-        if name in ("and_", "or_", "invert"):
-            operands = tuple(map(_truth_values, operands))
-        elif name in ("floordiv", "mod"):  # whole numbers cannot overflow here, but truth can
-            operands = tuple(self.operate("mul", part, 1) for part in operands)
-        return apply(name, getattr(operator, name), operands, self._n, name in _CAN_OVERFLOW)
-
-    def call(self, name: str, function: Value, /, *arguments: Value, **options: Value) -> Value:
-        if name in self.own:
-            return function(*arguments, **options)
-        given = (arguments, options)
-        return apply(name, lambda a, o: function(*a, **o), given, self._n, widen=True)
-
-    def method(self, path: str, owner: Value, /, *arguments: Value, **options: Value) -> Value:
-        if isinstance(owner, pd.Series) and path in _LAGS and set(options) <= {"periods"}:
-            earlier = self.lag(owner, *arguments, *options.values())
-            return self.operate("sub", owner, earlier) if path == "diff" else earlier
-
-        def bound(arguments: Value, options: Value, owner: Value) -> Value:
-            return operator.attrgetter(path)(owner)(*arguments, **options)
-
-        given = (arguments, options, owner)
-        return apply(path.rpartition(".")[2], bound, given, self._n, widen=True)
-
-    def member(self, path: str, owner: Value) -> Value:
-        return apply(path, operator.attrgetter(path), (owner,), self._n, widen=False)
-
-
 class _Rewriter(ast.NodeTransformer):
-    """Sends each operation of an expression through `_Functions`, and binds each name."""
+    """Sends each operation of an expression through `Functions`, and binds each name."""
 
     def __init__(self, table: Table, caller: Mapping[str, object], tree: ast.AST) -> None:
-        self._table, self._caller, self._functions = table, caller, _Functions(table)
+        self._table, self._caller, self._functions = table, caller, Functions(table)
         # The names that a lambda or a comprehension binds.
         self._inner = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
@@ -168,10 +112,10 @@ class _Rewriter(ast.NodeTransformer):
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return self._column(str(node.args[0].value))
         before = self._as_labels, self._lagged
-        if name in _LAGS and not self._lagged:
+        if name in LAGS and not self._lagged:
             self.variables.add(ast.unparse(node))
         self._as_labels |= name in ("C", "hashed")
-        self._lagged |= name in _LAGS
+        self._lagged |= name in LAGS
         if isinstance(node.func, ast.Attribute):
             call = self._through(self._functions.method, *self._owner(node.func))
         elif isinstance(node.func, ast.Name) and name not in self._inner:

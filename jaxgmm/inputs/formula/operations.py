@@ -5,6 +5,7 @@ values gives what it would on floats. And a result is missing where its input is
 comparison or a category has no NaN to show it.
 """
 
+import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,14 +13,15 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers import FactorValues
 
-from jaxgmm.inputs.containers import as_column, float_column, is_dated, nullable
+from jaxgmm.errors import warn
+from jaxgmm.inputs.containers import as_column, float_column, holds_numbers, is_dated, nullable
 
 Value = Any  # whatever a part of an expression gives: a column, a number, a function
 
 # These read missing values or take values from other rows, and so say themselves what is missing.
 _ABOUT_MISSING = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num", "fillna"),
-    *("ffill", "bfill", "interpolate", "combine_first", "roll"),
+    *("ffill", "bfill", "interpolate", "combine_first", "roll", "replace"),
 }
 _EXACT_FLOATS = 2**53  # above this, whole numbers are labels that floats would merge
 
@@ -153,6 +155,47 @@ def apply(
             on(take(arguments, ~gaps), count), np.where(gaps, -1, np.cumsum(~gaps) - 1), count
         )
     if _kind(result) == "f":  # NaN passes through floats, but not through a condition
-        conditions = [a for a in _columns_in(arguments, n)][:1] if name == "where" else []
-        gaps = missing_rows(arguments, n, "b") | missing_rows(conditions, n)
+        gaps = missing_rows(arguments, n, "b")
     return gather(result, np.where(gaps, -1, np.arange(n)), n) if gaps.any() else result
+
+
+def where(condition: Value, if_true: Value, if_false: Value, *, n: int) -> Value:
+    """NumPy's `where`, which is missing where its condition is, or the value that it takes."""
+    if np.shape(condition) != (n,) or np.ndim(if_true) > 1 or np.ndim(if_false) > 1:
+        return apply("where", np.where, (condition, if_true, if_false), n, widen=True)
+    unknown = missing_rows(condition, n)
+    holds = np.where(unknown, False, np.asarray(condition, object)).astype(bool)
+    chosen = np.where(holds, _listed(if_true), _listed(if_false))
+    chosen[unknown | pd.isna(chosen)] = None
+    column = as_column(chosen.tolist())
+    is_mixed = column.dtype == object and holds_numbers(column)  # truth values and numbers
+    return float_column(column) if is_mixed else column
+
+
+def _listed(value: Value) -> np.ndarray:
+    """Objects, which keep their types when they are mixed."""
+    return np.asarray(value.astype(object) if isinstance(value, pd.Series) else value, object)
+
+
+def dates_as_numbers(name: str, operands: tuple[Value, ...]) -> tuple[Value, ...]:
+    """An operator's operands, with dates as days or periods where they meet plain numbers."""
+
+    def is_number(value: Value) -> bool:
+        return isinstance(value, numbers.Real) or _kind(value) in "biuf"
+
+    def is_period(value: Value) -> bool:
+        return isinstance(getattr(value, "dtype", value), pd.PeriodDtype | pd.Period)
+
+    if name == "sub" and all(map(is_period, operands)):
+        return tuple(getattr(part, "ordinal", _widened(part)) for part in operands)
+    if name in ("add", "sub") or not any(map(is_number, operands)):
+        return operands
+    return tuple(part if is_number(part) else _widened(part) for part in operands)
+
+
+def warn_of_hidden_gaps(name: str, arguments: Value, result: Value, n: int) -> None:
+    """Warn where a user's function makes a number of a missing value, as a comparison does."""
+    if np.shape(result)[:1] != (n,):
+        return
+    if count := np.sum(missing_rows(arguments, n) & ~missing_rows(result, n)):
+        warn(f"`{name}` gives a value in {count} rows where its input is missing. They are kept.")

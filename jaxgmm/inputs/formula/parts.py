@@ -155,7 +155,9 @@ def parse(formula: str) -> Parts:
         inside = [_in_bracket(text, INTERCEPT in outside) for text in (x, z)]
         return Parts(_outcome(y), outside, *inside)
     except (FormulaicError, SyntaxError, RecursionError) as error:
-        raise InputError(f"Cannot evaluate {formula!r}: {str(error).splitlines()[0]}") from None
+        hint = " Put a chain of calls inside I()." if re.search(r"\)\s*\.", formula) else ""
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise InputError(f"Cannot evaluate {formula!r}: {cause}.{hint}") from None
 
 
 def categorical_terms(formula: str) -> list[str]:

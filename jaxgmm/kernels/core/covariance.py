@@ -59,7 +59,7 @@ class Covariance:
     bandwidth: Array | float | None = None
     centered: bool = field(default=True, metadata=_STATIC)
     nested: int = field(default=0, metadata=_STATIC)
-    # What a model knows besides. `with_time_grid` and `with_absorbed` set and explain them.
+    # What a model knows besides. The functions `with_...` below set and explain them.
     _grid: TimeGrid | None = field(default=None, repr=False)
     _overlap: Array | None = field(default=None, repr=False)
     _absorbed: int = field(default=0, repr=False, metadata=_STATIC)
@@ -74,13 +74,20 @@ class Covariance:
 HOMOSKEDASTIC = Covariance()
 
 
-def with_time_grid(cov: Covariance, grid: TimeGrid | None, overlap: Array | None) -> Covariance:
-    """A HAC covariance for rows that have places in time, or from which effects were absorbed.
+def with_time_grid(cov: Covariance, grid: TimeGrid | None) -> Covariance:
+    """A HAC covariance for rows that have places in time."""
+    return replace(cov, _grid=grid)
 
-    `overlap[j - 1]` sums, over the absorbed levels, the share of a level's pairs of rows that lie j
-    periods apart. With the lag window, it says how far the levels lie within the window.
+
+def with_overlap(cov: Covariance, overlap: Array | None) -> Covariance:
+    """A covariance that sees part of what absorbing did to the residuals.
+
+    Absorbing a level shrinks each of its residuals, and correlates them so as to make up for it.
+    A covariance that sees those correlations, within a cluster or the lag window, loses nothing.
+    Row e of `overlap` says by what share effect e raises the variance that is seen: column 0
+    holds what is seen in any case, and column j what is seen at lag j.
     """
-    return replace(cov, _grid=grid, _overlap=overlap)
+    return replace(cov, _overlap=overlap)
 
 
 def with_absorbed(cov: Covariance, absorbed: int) -> Covariance:
@@ -98,19 +105,9 @@ def has_time_grid(cov: Covariance) -> bool:
     return cov._grid is not None
 
 
-def lost_rows(cov: Covariance) -> ArrayLike:
-    """How many degrees of freedom the absorbed effects take from the moments' covariance.
-
-    Absorbing a level shrinks each of its residuals, and correlates them so as to make up for it.
-    A covariance that sees those correlations, within a cluster or the lag window, loses nothing.
-    """
-    if cov.kind == "cluster" and cov.nested:
-        return max(cov._absorbed - cov.nested - 1, 0)
-    if cov.kind == "hac" and cov._overlap is not None and cov.bandwidth is not None:
-        lags = jnp.arange(1, cov._overlap.size + 1, dtype=cov._overlap.dtype)
-        seen = cov._overlap @ lag_weights(cov.kernel, lags / cov.bandwidth)
-        return jnp.clip(cov._absorbed - seen, 0, cov._absorbed)
-    return cov._absorbed
+def lost_rows(absorbed: int, nested: int) -> int:
+    """The usual count of the degrees of freedom that effects take: none for those in clusters."""
+    return max(absorbed - nested - 1, 0) if nested else absorbed
 
 
 def effective_rows(moments: Array, cov: Covariance, present: Array | None) -> Array:
@@ -125,7 +122,7 @@ def small_sample_factor(cov: Covariance, n: Array, units: Array, used: Array) ->
     corrections together count those effects as regressors, but for any within clusters.
     """
     rows = n + cov._absorbed
-    free = rows - lost_rows(cov)
+    free = rows - lost_rows(cov._absorbed, cov.nested if cov.kind == "cluster" else 0)
     if cov.kind != "cluster":
         return free / (free - used)
     return units / (units - 1) * (rows - 1) / rows * free / (n - used + cov.nested)
@@ -229,7 +226,17 @@ def moment_covariance(moments: Array, cov: Covariance, present: Array | None = N
 
 def residual_share(moments: Array, cov: Covariance, present: Array | None) -> ArrayLike:
     """The share of the moments' variance that is left to see after effects are absorbed."""
-    return 1 - lost_rows(cov) / count_rows(moments, present) if cov._absorbed else 1
+    if not cov._absorbed:
+        return 1
+    rows = count_rows(moments, present)
+    if cov._overlap is None:
+        return 1 - lost_rows(cov._absorbed, cov.nested if cov.kind == "cluster" else 0) / rows
+    weights = jnp.ones(1, rows.dtype)
+    if cov.kind == "hac" and cov.bandwidth is not None:
+        lags = jnp.arange(1, cov._overlap.shape[1], dtype=rows.dtype)
+        weights = jnp.append(weights, lag_weights(cov.kernel, lags / cov.bandwidth))
+    gain = jnp.prod(1 + cov._overlap[:, : weights.size] @ weights)
+    return jnp.clip(gain, 1, rows / (rows - cov._absorbed)) * (1 - cov._absorbed / rows)
 
 
 def independent_units(cov: Covariance, n: Array, present: Array | None = None) -> Array:

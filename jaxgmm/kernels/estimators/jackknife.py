@@ -4,7 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from jaxgmm.kernels.core.covariance import Covariance, cluster_codes, cluster_sums
+from jaxgmm.kernels.core.covariance import (
+    Covariance,
+    cluster_codes,
+    cluster_sums,
+    independent_units,
+    units_status,
+)
 from jaxgmm.kernels.core.gram import first_stage
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, first_failure, require
@@ -69,6 +75,7 @@ def jackknife(sample: Sample, cov: Covariance) -> tuple[Array, Array, Array]:
     beta = rows.T @ sample.w[:, -1]
     status = first_failure(
         first_stage(sample.projection)[1],
+        units_status(independent_units(cov, sample.gram.n, sample.present), jnp.asarray(True)),
         require(possible, Status.UNIT_LEVERAGE),
         require(jnp.isfinite(beta).all(), Status.UNIDENTIFIED),
     )

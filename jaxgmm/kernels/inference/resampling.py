@@ -46,7 +46,7 @@ def draw_groups(key: Array, labels: np.ndarray) -> tuple[Array, Array, Array]:
 
 
 def wild_draw(
-    key: Array, data: Data, labels: np.ndarray, beta: Array | None = None, fixed_x: bool = False
+    key: Array, data: Data, labels: np.ndarray, params: Array | None = None, fixed_x: bool = False
 ) -> Data:
     """Rebuild x and y from their fits, flipping both residuals' signs at random by group.
 
@@ -54,18 +54,25 @@ def wild_draw(
         key: a JAX random key.
         data: the data set to draw from.
         labels: (n,) static codes from 0, which give each row's group.
-        beta: (p,) the coefficients that are true in the draws; by default those of 2SLS.
+        params: (p + k,) the coefficients of x and the controls that are true in the draws; by
+            default those of 2SLS. If a control's is NaN, the controls get those of least squares.
         fixed_x: whether x stays as it is, for an estimator that takes part of it as exogenous.
     """
     sample = prepare(data, careful=True)
     span = sample.instruments
-    beta = tsls(sample.projection).params if beta is None else beta
+    p = data.x.shape[1]
+    beta = tsls(sample.projection).params if params is None else params[:p]
     x_errors = sample.w[:, :-1] - mm(span.basis, span.coordinates[:, :-1])
     if fixed_x:
         x_errors = jnp.zeros_like(x_errors)
     # Adding -2 times an error flips its sign, and adding 0 times it keeps it.
     change = jax.random.rademacher(key, (labels.max() + 1,), x_errors.dtype)[labels] - 1
+    errors = mm(sample.w, contrast(beta))
+    if params is not None and data.controls is not None:  # GMM's are not those of least squares
+        own = data.y - mm(data.x, beta) - mm(data.controls, params[p:])
+        own = own if data.weights is None else own * jnp.sqrt(data.weights)
+        errors = jnp.where(jnp.isfinite(params).all(), own, errors)
     if data.weights is not None:  # the sample's rows are weighted, and those of `data` are not
         change *= inverse_sqrt(data.weights, data.weights > 0)
-    y_errors = mm(sample.w, contrast(beta)) + mm(x_errors, beta)  # of the reduced form
+    y_errors = errors + mm(x_errors, beta)  # of the reduced form
     return data._replace(y=data.y + change * y_errors, x=data.x + change[:, None] * x_errors)

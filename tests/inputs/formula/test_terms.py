@@ -70,6 +70,10 @@ def indicator(condition, source):
         ("I(w.fillna(0))", lambda w: w.fillna(0)),
         ("np.isnan(w)", lambda w: w.isna()),
         ("np.where(np.isnan(w), 5, w)", lambda w: w.fillna(5)),
+        ("np.where(np.isnan(w), 0, w > 0)", lambda w: w > 0),
+        ("C(np.where(w.isna(), 'none', 'a'))", lambda w: w.isna()),
+        ("I((w > 0).astype(int).replace(np.nan, 5))", lambda w: indicator(w > 0, w).fillna(5)),
+        ("w.pct_change()", lambda w: w / w.shift() - 1),
         ("exp10(w)", lambda w: 10**w),
     ],
 )
@@ -274,3 +278,28 @@ def test_what_is_too_large_is_refused_at_once_with_the_remedy(frame, monkeypatch
     monkeypatch.setattr(arrays, "free_memory", lambda: 10**9)
     with pytest.raises(jg.InputError, match=r"1.0 GB are free. C\(id\) alone gives 2,999.*absorb"):
         control("C(id)", long)
+
+
+@pytest.mark.parametrize("term", ["high(w)", "I(w.apply(high))"])
+def test_a_function_that_hides_a_missing_value_gets_a_warning(term, frame):
+    holed = frame.assign(w=frame.w.where(frame.g > 0))
+    with pytest.warns(jg.JaxgmmWarning, match="gives a value in 20 rows where its input is miss"):
+        control(term, holed, {"high": lambda w: np.where(w > 0, 1.0, 0.0) + 0})
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I((end - start) // 365)", lambda days: days // 365),
+        ("I((end - start) % 7)", lambda days: days % 7),
+        ("np.round((end - start) / 365)", lambda days: np.round(days / 365)),
+        ("I(((end - start) / 365).astype(int))", lambda days: days // 365),
+        ("I(end == 200)", lambda days: indicator(days == 200, days)),
+        ("I(daily - daily.min())", lambda days: days - days.min()),
+    ],
+)
+def test_arithmetic_on_dates_counts_days(term, expected, frame):
+    days, start = (100.0 * (frame.index.to_series() - 100)).where(frame.g > 0), pd.Timestamp(0)
+    end = start + pd.to_timedelta(days, unit="D")
+    dated = frame.assign(start=start, end=end, daily=end.dt.to_period("D"))
+    assert_column(control(term, dated), expected(days))
