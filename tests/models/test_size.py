@@ -11,48 +11,55 @@ from scipy import signal
 import jaxgmm as jg
 
 pytestmark = [pytest.mark.slow, pytest.mark.simulates]
-REPLICATIONS, N, SIZE = 1000, 1200, 0.05
+REPLICATIONS, SIZE = 1000, 0.05
 MARGIN = 4 * np.sqrt(SIZE * (1 - SIZE) / REPLICATIONS)
 FEW = 16  # data sets on which a set must be the values that its test accepts
-ROWS = np.arange(N)
-CLUSTERS = ROWS // 3
-EFFECTS = {
-    "homoskedastic": [ROWS // 2],
-    "robust": [ROWS // 2],
-    "cluster": [CLUSTERS, ROWS % 101],  # one within the clusters, and one across them
-    "hac": [ROWS // 4],
-}
+# The tests are asymptotic. A HAC variance is the slowest to settle: with 1,200 rows it is 5% low.
+ROWS = {"homoskedastic": 600, "robust": 1200, "cluster": 1200, "hac": 2048}
+CLUSTER = 3  # rows
 ESTIMATORS = ["2sls", "liml", "fuller", "b2sls", "jive", "two-step", "iterated", "cue", "el", "et"]
 
 
 def noise(rng, cov, count):
-    """(count, replications, N) draws that depend on each other as the covariance allows."""
-    draws = rng.normal(size=(count, REPLICATIONS, N))
+    """(count, replications, n) draws that depend on each other as the covariance allows."""
+    draws = rng.normal(size=(count, REPLICATIONS, ROWS[cov]))
     if cov == "cluster":
-        return (draws + rng.normal(size=(count, REPLICATIONS, N // 3))[..., CLUSTERS]) / 2**0.5
+        shared = rng.normal(size=(count, REPLICATIONS, ROWS[cov] // CLUSTER))
+        return (draws + np.repeat(shared, CLUSTER, axis=-1)) / 2**0.5
     return signal.lfilter([0.91**0.5], [1, -0.3], draws) if cov == "hac" else draws
 
 
+def effects(cov, rows):
+    if cov == "cluster":
+        return [rows // CLUSTER, rows % 101]  # one within the clusters, and one across them
+    return [rows // (4 if cov == "hac" else 2)]
+
+
 class Design:
-    """y = x + w + u, with three instruments."""
+    """y = x + w + u, with three instruments.
+
+    The instruments are signs. With normal ones the moments have heavy tails, and the noise in their
+    estimated covariance alone would raise the sizes to about 6%.
+    """
 
     def __init__(self, cov, weighted, absorbed):
-        rng = np.random.default_rng(0)
+        rng, n = np.random.default_rng(0), ROWS[cov]
+        labels = effects(cov, np.arange(n))
         *z, self.w, self.u, self.v = noise(rng, cov, 6)
-        self.z = np.stack(z, axis=-1)
+        self.z = np.sign(np.stack(z, axis=-1))
         if cov != "homoskedastic":
-            self.u *= np.sqrt(0.5 + 0.5 * z[0] ** 2)
+            self.u *= np.sqrt(1 + 0.6 * self.z[..., 0] * self.z[..., 1])
         # Equal weights are no weights, and share the compilations.
-        weights = np.exp(rng.uniform(-1, 1, N)) if weighted else np.ones(N)
+        weights = np.exp(rng.uniform(-1, 1, n)) if weighted else np.ones(n)
         self.u, self.v = self.u / np.sqrt(weights), self.v / np.sqrt(weights)
-        self.effects = rng.normal(size=N)[EFFECTS[cov][-1]] if absorbed else 0
+        self.effects = rng.normal(size=n)[labels[-1]] if absorbed else 0
         self.options = {
             "cov": cov,
             "weights": weights,
-            "absorb": EFFECTS[cov] if absorbed else None,
+            "absorb": labels if absorbed else None,
         }
         if cov == "cluster":
-            self.options["clusters"] = CLUSTERS
+            self.options["clusters"] = np.arange(n) // CLUSTER
         if cov == "hac":
             self.options["kernel"] = "quadratic-spectral"
 
@@ -74,7 +81,6 @@ def misses(interval, truth=1.0):
 
 
 def check(exact, conservative):
-    print({name: round(float(rate), 4) for name, rate in (exact | conservative).items()})
     wrong = {name: rate for name, rate in exact.items() if abs(rate - SIZE) > MARGIN}
     assert wrong | {n: rate for n, rate in conservative.items() if rate > SIZE + MARGIN} == {}
 
@@ -114,7 +120,7 @@ def linear_rates(design, cov):
     exact["AR region"] = 1 - np.mean(region.contains([1.0, 1.0]))
     for name, choice in {
         "valid": strong.fmsc("z3"),
-        "slightly invalid": design.model(0.5, 0.6, 2 / N**0.5).fmsc("z3"),
+        "slightly invalid": design.model(0.5, 0.6, 2 / ROWS[cov] ** 0.5).fmsc("z3"),
         "invalid": design.model(0.5, 0.6, 0.5).fmsc("z3"),
         "regressor": strong.fmsc("x"),
     }.items():
