@@ -25,6 +25,7 @@ def examples(page):
 
 @pytest.mark.filterwarnings("ignore:Dropped 325")
 @pytest.mark.parametrize("page", [p for p in PAGES if any(examples(p))], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run_and_print(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code, commands = examples(page)

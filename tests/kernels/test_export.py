@@ -99,6 +99,7 @@ GROUPS = [linear, robust, focused, nonlinear]
 
 
 @pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.slow
 def test_kernels_lower_for_cuda_in_single_precision(group):
     def program(key):
         return jax.tree.leaves(group(jg.designs.LinearIV(20, jnp.ones(3)).rows(key), key))

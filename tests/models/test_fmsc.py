@@ -55,6 +55,7 @@ def test_a_weighted_function_of_all_the_parameters_matches_the_printed_formulas(
     assert found.interval("one-step", draws=1000).to_frame().shape == (2, 4)
 
 
+@pytest.mark.slow
 def test_ols_against_2sls_follows_sections_3_2_and_4_2(draw):
     y, x, z = draw((40,), n=50)
     y[3, 0] = np.nan

@@ -82,6 +82,7 @@ def test_homoskedastic_cue_is_liml(draw):
     assert jg.IV(y, x, z).fit("cue").params[0] == pytest.approx(best, 1e-6)
 
 
+@pytest.mark.slow
 def test_an_exponential_model_on_real_data_matches_statsmodels(card):
     x = np.column_stack([np.ones(len(card)), card.educ, card.exper]).astype(float)
     z = np.column_stack([x[:, ::2], card.nearc2, card.nearc4, card.momdad14])

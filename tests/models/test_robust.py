@@ -44,6 +44,7 @@ def check_duality(model, method, **options):
 
 
 @pytest.mark.parametrize("method", TESTS)
+@pytest.mark.slow
 def test_every_shape_of_set_matches_ivmodels_and_the_test(method, weak):
     y, x, z = weak()
     model = jg.IV(y, x, z)
@@ -65,6 +66,7 @@ def test_every_shape_of_set_matches_ivmodels_and_the_test(method, weak):
 
 
 @pytest.mark.parametrize("method", TESTS)
+@pytest.mark.slow
 def test_one_coefficient_of_three_on_card_whose_residuals_are_collinear(method, card):
     frame = card.astype(dict.fromkeys([*CONTROLS, "educ", "exper", "expersq", "age"], float))
     x, z = frame[["educ", "exper", "expersq"]], frame[["nearc2", "nearc4", "age", "agesq"]]
@@ -132,6 +134,7 @@ def centred(*arrays):
     ],
     ids=["ar-cluster", "k-hac", "clr-robust"],
 )
+@pytest.mark.slow
 def test_robust_forms_match_plain_formulas_and_their_sets(method, settings, weak):
     y, x, z = weak(32)
     model = jg.IV(y, x, z, **settings)
@@ -144,6 +147,7 @@ def test_robust_forms_match_plain_formulas_and_their_sets(method, settings, weak
         assert test.statistic[i] == pytest.approx({"ar": s, "k": k, "clr": ratio}[method], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_robust_subvector_test_finds_the_global_minimum(weak):
     y, x, z = weak(8, q=4, p=2)
     test = jg.IV(y, x, z, cov="robust", small_sample=True).test(0.5, "s", "x1")

@@ -54,6 +54,7 @@ def test_cue_beats_a_dense_grid_under_weak_identification():
 
 
 @pytest.mark.simulates
+@pytest.mark.slow
 def test_s_and_k_hold_their_size_without_identification():
     def experiment(key):
         design = jg.designs.Euler(600, persistence=0.0, correlation=-0.9)
