@@ -13,7 +13,7 @@ from jaxgmm.inputs.fixed_effects import FixedEffects, joint_rank
 from jaxgmm.kernels.core.covariance import lost_rows
 
 _MOST_LAGS = 200  # a level whose rows lie further apart takes a negligible share of them
-_NEGLIGIBLE = 0.05  # a change of the variance that moves a 5% test's size by 0.6 points
+_NEGLIGIBLE = 0.02  # a change of the variance that moves a 5% test's size by 0.2 points
 _MOST_IDLE = 0.1  # the share of the clusters
 
 
