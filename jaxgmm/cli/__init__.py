@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TextIO, cast
 
 from jaxgmm.cli.arguments import parser
-from jaxgmm.errors import JaxgmmError
+from jaxgmm.errors import JaxgmmError, printable
 
 _OUT_OF_MEMORY = (
     "jaxgmm: There is not enough memory. Use fewer rows or terms, --absorb for a category with "
@@ -55,8 +55,6 @@ def _keep_compilations() -> None:
 
 def _say(message: Exception | str, *_: object) -> None:
     """Print a warning or an error as one line, with its control codes escaped."""
-    from jaxgmm.errors import printable
-
     text = " ".join([str(message), *getattr(message, "__notes__", ())])
     print("jaxgmm:", *printable(text.replace("\n", " ")).split(), file=sys.stderr)
 

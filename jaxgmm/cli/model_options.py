@@ -28,7 +28,8 @@ def model_from(arguments: argparse.Namespace) -> IV:
     words = " ".join(filter(None, [a.formula, a.absorb, *options.values()]))
     labels = " ".join(filter(None, [a.clusters, a.absorb, a.entity, *categorical_terms(a.formula)]))
     data = read(a.file, words, a.encoding, a.separator, a.decimal, a.sheet, labels)
-    cov, options["absorb"] = a.cov or _implied_covariance(a), names(a.absorb) or None
+    cov = a.cov or _implied_covariance(a)
+    options["absorb"] = names(a.absorb) or None
     options["time"] = a.time and as_time(data, a.time)
     given = formula_inputs(a.formula, data, options, {}, cov == "hac", from_file=True)
     return IV(**given, cov=cov, lags=a.lags, small_sample=a.small_sample)

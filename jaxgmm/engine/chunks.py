@@ -6,14 +6,14 @@ Inside a chunk a loop walks over blocks that fit the cache, and each block is on
 import itertools
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxgmm.engine.compilation import executable
 
@@ -39,10 +39,17 @@ class Plan(NamedTuple):
     block: int  # members that are computed together: fewer cost the same
 
 
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The equations of a program, and of the programs that it calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
 def _largest_array(jaxpr: Jaxpr) -> int:
-    sizes = [8 * math.prod(getattr(v.aval, "shape", ())) for e in jaxpr.eqns for v in e.outvars]
-    sizes += [_largest_array(inner) for e in jaxpr.eqns for inner in jaxprs_in_params(e.params)]
-    return max(sizes, default=1)
+    shapes = (getattr(v.aval, "shape", ()) for e in equations(jaxpr) for v in e.outvars)
+    return max((8 * math.prod(shape) for shape in shapes), default=1)
 
 
 def _buffer_length(dtype: np.dtype, shape: tuple[int, ...], members: int) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.errors import warn
-from jaxgmm.inputs.fixed_effects import FixedEffects, joint_rank
+from jaxgmm.inputs.fixed_effects import FixedEffects, joint_rank, lies_within
 from jaxgmm.kernels.core.covariance import lost_rows
 
 _MOST_LAGS = 200  # a level whose rows lie further apart takes a negligible share of them
@@ -86,11 +86,11 @@ def row_overlap(
         if clusters is not None:
             inside = []  # these may overlap, as firms and their industries do
             for codes in effect_codes:
-                levels, seen = int(codes.max()) + 1, _within_clusters(codes, clusters[rows])
-                if seen == levels:
+                if lies_within(codes, clusters[rows]):
                     inside.append(codes)
                 else:
-                    found *= 1 + _gain(seen, levels, rows.size)
+                    seen = _within_clusters(codes, clusters[rows])
+                    found *= 1 + _gain(seen, int(codes.max()) + 1, rows.size)
             rank = joint_rank(inside)
             found *= 1 + _gain(rank, rank, rows.size)
         found = min(found, 1.0)

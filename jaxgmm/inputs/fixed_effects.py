@@ -46,6 +46,13 @@ def joint_rank(effects: list[np.ndarray]) -> int:
     return _rank([_dummies(codes, np.ones(codes.size)) for codes in effects])
 
 
+def lies_within(levels: np.ndarray, clusters: np.ndarray) -> bool:
+    """Whether all the rows of each level of an effect are in one cluster."""
+    cluster_of_level = np.empty(levels.max() + 1, clusters.dtype)
+    cluster_of_level[levels] = clusters
+    return bool((cluster_of_level[levels] == clusters).all())
+
+
 class FixedEffects:
     """One or more sets of labels, which a whole batch shares.
 
@@ -70,14 +77,12 @@ class FixedEffects:
             if (codes < 0).any():
                 row = np.flatnonzero(self.rows)[np.argmax(codes < 0)]
                 raise InputError(f"`absorb` has a missing label in row {row}.")
-        self._blocks = [_dummies(codes, self._root) for codes in self.codes]
-        self._dummies = sparse.hstack(self._blocks, format="csr")
-        self.rank = _rank(self._blocks)
+        blocks = [_dummies(codes, self._root) for codes in self.codes]
+        self._dummies = sparse.hstack(blocks, format="csr")
+        self.rank = _rank(blocks)
 
-    def nested_rank(self, clusters: np.ndarray | None) -> int:
+    def nested_rank(self, clusters: np.ndarray) -> int:
         """The degrees of freedom of the effects that lie within clusters, less the constant's."""
-        if clusters is None:
-            return 0
         distinct = {codes.tobytes(): codes for codes in clusters.reshape(-1, self.rows.size)}
         rank, *others = {self._nested_rank(codes[self.rows]) for codes in distinct.values()}
         if others:
@@ -87,13 +92,7 @@ class FixedEffects:
         return rank
 
     def _nested_rank(self, clusters: np.ndarray) -> int:
-        nested = []
-        for block, levels in zip(self._blocks, self.codes, strict=True):
-            cluster_of_level = np.empty(block.shape[1], clusters.dtype)
-            cluster_of_level[levels] = clusters
-            if (cluster_of_level[levels] == clusters).all():
-                nested.append(block)
-        return max(_rank(nested) - 1, 0)
+        return max(joint_rank([c for c in self.codes if lies_within(c, clusters)]) - 1, 0)
 
     def _residuals(self, columns: np.ndarray) -> np.ndarray:
         """Least squares on the dummies by conjugate gradients, for all the columns at once."""

@@ -22,8 +22,8 @@ class InstrumentMoments:
     def _z(self, data: PyTree) -> Array:
         if callable(self.instruments):
             return jnp.column_stack([self.instruments(data)])
-        for key in self.instruments if isinstance(data, Mapping) else ():
-            if isinstance(key, str):
+        for key in self.instruments:
+            if isinstance(data, Mapping) and isinstance(key, str):
                 check_option("column", key, map(str, data))
         return jnp.column_stack([data[key] for key in self.instruments])
 

@@ -1,7 +1,7 @@
 """Check a user's function of the parameters and the data, and choose the types that it gets."""
 
-import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxgmm.engine.captured import Static, versions
-from jaxgmm.engine.chunks import PyTree
+from jaxgmm.engine.chunks import PyTree, equations
 from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.names import check_indexing
 
@@ -34,20 +34,33 @@ def widened(data: PyTree, whole: tuple[int, ...]) -> PyTree:
     return jax.tree.unflatten(structure, converted)
 
 
+def _operations(function: Callable[[PyTree], PyTree], member: PyTree) -> Counter[tuple[str, str]]:
+    """How often a function applies each primitive, by its name and the dtype of its result."""
+    return Counter(
+        (equation.primitive.name, str(getattr(result.aval, "dtype", "")))
+        for equation in equations(jax.make_jaxpr(function)(member).jaxpr)
+        for result in equation.outvars[:1]
+    )
+
+
+def _ors(operations: Counter[tuple[str, str]]) -> int:
+    return sum(count for (name, _), count in operations.items() if name == "or")
+
+
 def _check_logic(function: Callable[[PyTree], PyTree], member: PyTree) -> None:
     """Object where data that must stay whole make `+` mean "or", or `~` mean minus."""
 
     def counted(data: PyTree) -> PyTree:
         return function(jax.tree.map(lambda a: a.astype(int) if a.dtype == bool else a, data))
 
-    program = str(jax.make_jaxpr(function)(member))
-    if re.search(r":i64\[[\d,]*\] = not ", program):
+    given = _operations(function, member)
+    if given["not", "int64"]:
         warn("On whole numbers, `~a` is -1 - a. For the opposite of a dummy, write `1 - a`.")
     try:
-        with_counts = str(jax.make_jaxpr(counted)(member))
+        with_counts = _operations(counted, member)
     except (TypeError, ValueError):  # it takes nothing but truth values
         return
-    if program.count("= or ") > with_counts.count("= or "):
+    if _ors(given) > _ors(with_counts):
         raise InputError(
             "The function adds truth values that it also needs for `&`, `|` or `~`, and their sum "
             "would stop at 1. Convert them first, with `.astype(float)`."

@@ -2,7 +2,7 @@
 
 import contextlib
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -33,6 +33,13 @@ def positions(role: str, labels: Labels, names: Sequence[str]) -> tuple[int, ...
             check_option(role, label, names)
             found.append(list(names).index(str(label)))
     return tuple(found)
+
+
+def spellings(name: str, headers: Collection[str]) -> list[str]:
+    """The name itself if it is a header, or else the headers that spell it in any case."""
+    if name in headers:
+        return [name]
+    return [header for header in headers if header.casefold() == name.casefold()]
 
 
 def labels_of(value: Container) -> list[str]:

@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.inputs.arrays import (
-    as_floats,
-    batch_shape,
-)
+from jaxgmm.inputs.arrays import as_floats, batch_shape
 from jaxgmm.inputs.names import Labels, by_name, labels_of, positions, square_by_name
 from jaxgmm.kernels.selection import candidates as families
 

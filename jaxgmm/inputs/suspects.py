@@ -115,10 +115,12 @@ def suspects(
     def label(row: np.ndarray) -> str:
         parts, rest = [], row.copy()
         if baseline.any() and row[baseline].all():
-            parts, rest[baseline] = ["baseline"], False
+            parts.append("baseline")
+            rest[baseline] = False
         for name, block in blocks.items():
             if rest[list(block)].all():
-                parts, rest[list(block)] = [*parts, name], False
+                parts.append(name)
+                rest[list(block)] = False
         return " + ".join(parts + [names[j] for j in np.flatnonzero(rest)]) or "none"
 
     return Suspects(names, found, np.array(rows), tuple(map(label, rows)))

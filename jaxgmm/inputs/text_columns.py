@@ -46,9 +46,9 @@ def check_text(column: pd.Series, strict: bool) -> None:
         return
     counts = column.value_counts()
     plain = _matching(counts.index, _NUMBER)
-    numeric = (
-        plain | _matching(counts.index, _DRESSED) | strict & _matching(counts.index, _MEASURED)
-    )
+    numeric = plain | _matching(counts.index, _DRESSED)
+    if strict:
+        numeric |= _matching(counts.index, _MEASURED)
     if not numeric.any() or (numeric.mean() < 0.5 and counts[numeric].sum() < counts.sum() / 2):
         return
     found = f"Column {column.name!r} holds numbers as text or objects"

@@ -9,9 +9,7 @@ import pandas as pd
 from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.arrays import label_codes
 from jaxgmm.inputs.containers import Container, as_column, is_dated
-from jaxgmm.inputs.periods import (
-    periods_of,
-)
+from jaxgmm.inputs.periods import periods_of
 
 _TIME_NAME = re.compile(
     r"t|[dmqwy]|(.*[\W_]|f|cal|data)?(time|date|period|wave|year|yr|quarter|qtr|month|mon|week|day)",

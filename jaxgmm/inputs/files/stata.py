@@ -9,6 +9,7 @@ from pandas.io.stata import StataReader
 from jaxgmm.errors import InputError
 from jaxgmm.inputs.files.header import Wanted, in_use, under_header
 from jaxgmm.inputs.files.size import Allowance, size_of
+from jaxgmm.inputs.names import spellings
 
 # pandas loads whole rows before it picks columns, so the rows are read in pieces. It reads all
 # the long strings (strL) again for each piece, so the pieces are few.
@@ -56,7 +57,7 @@ def read_stata(source: IO[bytes], wanted: Wanted) -> pd.DataFrame:
 def as_time(table: pd.DataFrame, name: str) -> pd.Series | str:
     """A column that Stata shows as days or clock times, as dates. Any other stays a name."""
     units = table.attrs.get("date_units", {})
-    found = [name] if name in table else [h for h in table if h.casefold() == name.casefold()]
+    found = spellings(name, table.columns)
     if len(found) != 1 or found[0] not in units:
         return name
     return pd.to_datetime(table[found[0]], unit=units[found[0]], origin="1960-01-01")

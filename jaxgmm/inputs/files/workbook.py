@@ -14,6 +14,7 @@ from jaxgmm.inputs.files.cells import Row
 from jaxgmm.inputs.files.header import Wanted, find_header
 from jaxgmm.inputs.files.size import Allowance, size_of
 from jaxgmm.inputs.files.table import Grid, read_table
+from jaxgmm.inputs.names import spellings
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
@@ -57,8 +58,7 @@ def _loaded_rows(cells: pd.DataFrame) -> Iterator[Row]:
 def _chosen(sheets: Sheets, words: str, sheet: str | None) -> str:
     """The sheet that was asked for, in any letter case, or else the one with the wanted names."""
     if sheet is not None:
-        if sheet not in sheets:
-            sheet = next((name for name in sheets if name.casefold() == sheet.casefold()), sheet)
+        sheet = next(iter(spellings(sheet, sheets)), sheet)
         check_option("sheet", sheet, sheets)
         return sheet
     headers = {name: find_header(rows(), words)[0] for name, rows in sheets.items()}

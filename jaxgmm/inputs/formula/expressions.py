@@ -15,13 +15,8 @@ from formulaic.transforms import TRANSFORMS
 
 from jaxgmm.errors import InputError, JaxgmmError
 from jaxgmm.inputs.containers import as_column, is_column
-from jaxgmm.inputs.formula.functions import (
-    LAGS,
-    Functions,
-)
-from jaxgmm.inputs.formula.operations import (
-    Value,
-)
+from jaxgmm.inputs.formula.functions import LAGS, Functions
+from jaxgmm.inputs.formula.operations import Value
 from jaxgmm.inputs.formula.parts import as_python
 from jaxgmm.inputs.formula.table import Table, has_rows
 
@@ -70,7 +65,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def _function(self, name: str) -> Value:
         """What a called name means. No column or variable hides the formula's own functions."""
-        own = self._functions.own | {"exp10": partial(np.power, 10.0)}
+        own = self._functions.own | {"exp10": partial(np.power, 10.0)}  # formulaic's is x**10
         for place in (own, TRANSFORMS, self._caller, vars(builtins)):
             if callable(place.get(name)):
                 return place[name]

@@ -39,10 +39,11 @@ def _warn_of_shared_variables(parts: Parts, factors: Mapping[Factor, Evaluated])
         return {name for f in term.factors if f in factors for name in factors[f].variables}
 
     exogenous = {term: variables(term) for term in parts.controls + parts.z}
+    read = set().union(*exogenous.values())
     for term in parts.y + parts.x:
         own = variables(term)
         repeated = term in parts.x and term in exogenous  # the model says more about that
-        if own and own <= set().union(*exogenous.values()) and not repeated:
+        if own and own <= read and not repeated:
             inside = ", ".join(str(other) for other, used in exogenous.items() if used & own)
             role = "outcome" if term in parts.y else "endogenous term"
             warn(f"The {role} {term} is inside {inside}, which the model takes as exogenous.")
@@ -90,8 +91,8 @@ def formula_inputs(
     factors = {factor: evaluate(factor, table, caller) for factor in parts.factors}
     _warn_of_shared_variables(parts, factors)
     columns = {factor.expr: found.value for factor, found in factors.items()}
-    for name, column in columns.items() if from_file else ():
-        if type(column) is pd.Series and is_dated(column):
+    for name, column in columns.items():
+        if from_file and type(column) is pd.Series and is_dated(column):
             warn(f"{name!r} holds dates, and counts days. Write C({name}) for one effect a date.")
 
     needed = columns | {f"`{role}`": column for role, column in by_row.items()}

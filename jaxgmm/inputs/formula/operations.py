@@ -6,7 +6,7 @@ comparison or a category has no NaN to show it.
 """
 
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,10 +40,10 @@ def _map_columns(function: Callable[[Value], Value], value: Value, n: int) -> Va
     return value
 
 
-def _columns_in(value: Value, n: int) -> Iterator[Value]:
+def _columns_in(value: Value, n: int) -> list[Value]:
     found: list[Value] = []
     _map_columns(found.append, value, n)
-    return iter(found)
+    return found
 
 
 def missing_rows(value: Value, n: int, kinds: str | None = None) -> np.ndarray:
@@ -101,7 +101,7 @@ def _as_with_floats(function: Callable[..., Value], arguments: Value, n: int) ->
     they are.
     """
     wide = _map_columns(_widened, arguments, n)
-    columns = list(_columns_in(arguments, n))
+    columns = _columns_in(arguments, n)
     if all(a is b for a, b in zip(columns, _columns_in(wide, n), strict=True)):
         return function(*arguments)
     try:

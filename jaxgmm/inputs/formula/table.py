@@ -15,6 +15,7 @@ from jaxgmm.inputs.containers import (
     is_column,
     shared_index,
 )
+from jaxgmm.inputs.names import spellings
 from jaxgmm.inputs.text_columns import check_text
 from jaxgmm.inputs.timeline import Timeline, timeline_of
 
@@ -43,10 +44,8 @@ class Table:
         return len(self.index)
 
     def matches(self, name: str) -> list[str]:
-        """The name itself if it is a header, or else the headers that spell it in any case."""
-        if name in self.names:
-            return [name]
-        return [header for header in self.names if header.casefold() == name.casefold()]
+        """The headers that a name may mean."""
+        return spellings(name, self.names)
 
     def header(self, name: str) -> str:
         """The one header that a name means."""

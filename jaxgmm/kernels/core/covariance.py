@@ -110,6 +110,10 @@ def lost_rows(absorbed: int, nested: int) -> int:
     return max(absorbed - nested - 1, 0) if nested else absorbed
 
 
+def _lost_rows(cov: Covariance) -> int:
+    return lost_rows(cov._absorbed, cov.nested if cov.kind == "cluster" else 0)
+
+
 def effective_rows(moments: Array, cov: Covariance, present: Array | None) -> Array:
     """The rows that are present, less the absorbed effects: the n of every formula."""
     return count_rows(moments, present) - cov._absorbed
@@ -122,7 +126,7 @@ def small_sample_factor(cov: Covariance, n: Array, units: Array, used: Array) ->
     corrections together count those effects as regressors, but for any within clusters.
     """
     rows = n + cov._absorbed
-    free = rows - lost_rows(cov._absorbed, cov.nested if cov.kind == "cluster" else 0)
+    free = rows - _lost_rows(cov)
     if cov.kind != "cluster":
         return free / (free - used)
     return units / (units - 1) * (rows - 1) / rows * free / (n - used + cov.nested)
@@ -230,7 +234,7 @@ def residual_share(moments: Array, cov: Covariance, present: Array | None) -> Ar
         return 1
     rows = count_rows(moments, present)
     if cov._overlap is None:
-        return 1 - lost_rows(cov._absorbed, cov.nested if cov.kind == "cluster" else 0) / rows
+        return 1 - _lost_rows(cov) / rows
     weights = jnp.ones(1, rows.dtype)
     if cov.kind == "hac" and cov.bandwidth is not None:
         lags = jnp.arange(1, cov._overlap.shape[1], dtype=rows.dtype)

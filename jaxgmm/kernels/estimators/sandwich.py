@@ -21,9 +21,7 @@ from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import blank, first_failure
 from jaxgmm.kernels.core.wald import Estimate, Statistic
 from jaxgmm.kernels.estimators import linear_gmm
-from jaxgmm.kernels.estimators.k_class import (
-    error_variance,
-)
+from jaxgmm.kernels.estimators.k_class import error_variance
 from jaxgmm.kernels.numerics.products import mm
 
 
