@@ -26,8 +26,9 @@ def model_from(arguments: argparse.Namespace) -> IV:
     a = arguments
     options = {"clusters": a.clusters, "weights": a.weights, "time": a.time, "entity": a.entity}
     words = " ".join(filter(None, [a.formula, a.absorb, *options.values()]))
-    labels = " ".join(filter(None, [a.clusters, a.absorb, a.entity, *categorical_terms(a.formula)]))
-    data = read(a.file, words, a.encoding, a.separator, a.decimal, a.sheet, labels)
+    labels = " ".join(filter(None, [a.clusters, a.absorb, a.entity]))
+    categories = " ".join(categorical_terms(a.formula))
+    data = read(a.file, words, a.encoding, a.separator, a.decimal, a.sheet, labels, categories)
     cov = a.cov or _implied_covariance(a)
     options["absorb"] = names(a.absorb) or None
     options["time"] = a.time and as_time(data, a.time)

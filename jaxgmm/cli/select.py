@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgmm.cli.model_options import model_from, names
 from jaxgmm.cli.output import fit_record, show
-from jaxgmm.errors import InputError, check_option
+from jaxgmm.errors import InputError, check_option, warn
 from jaxgmm.models.iv import IV
 from jaxgmm.models.linear_select import SelectionCriterion
 from jaxgmm.results.display import summarise
@@ -50,6 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--suspect, --target and --positive-part go with --criterion fmsc.")
     if criterion == "fmsc" and (a.keep or a.candidates != "all" or a.estimator != "2sls"):
         raise InputError("--keep, --candidates and --estimator do not go with the FMSC.")
+    if criterion == "fmsc" and a.penalty != "bic":
+        warn("The FMSC has no penalty, so --penalty changes nothing.")
     model = model_from(a)
     if criterion == "fmsc":
         return _focused(model, a)

@@ -47,7 +47,7 @@ class Timeline(NamedTuple):
     @property
     def in_order(self) -> bool:
         """Whether the rows are one series, in which each follows the one above it."""
-        return self.consecutive and not np.ptp(self.entities)
+        return bool(self.known.all()) and self.consecutive and not np.ptp(self.entities)
 
     def earlier_rows(self, lag: int) -> np.ndarray:
         """For each row, the position of its entity's row `lag` periods before, or -1."""
@@ -94,7 +94,7 @@ class Timeline(NamedTuple):
 
 
 def _looks_like_time(level: pd.Index) -> bool:
-    return is_dated(pd.Series(level)) or bool(_TIME_NAME.fullmatch(str(level.name)))
+    return is_dated(as_column(level)) or bool(_TIME_NAME.fullmatch(str(level.name)))
 
 
 def _from_index(index: pd.Index | None) -> tuple[pd.Index | None, pd.Index | None, str]:
@@ -109,7 +109,7 @@ def _from_index(index: pd.Index | None) -> tuple[pd.Index | None, pd.Index | Non
             return None, None, "" if index.is_monotonic_increasing else _NOT_SORTED
         return None, None, ""
     levels = [index.get_level_values(j) for j in range(index.nlevels)]
-    dated = [j for j, level in enumerate(levels) if is_dated(pd.Series(level))]
+    dated = [j for j, level in enumerate(levels) if is_dated(as_column(level))]
     timed = dated or [j for j, level in enumerate(levels) if _looks_like_time(level)]
     if len(timed) > 1 and not dated:  # such as year and quarter, which are no panel
         is_series = len(timed) == len(levels) and index.is_monotonic_increasing

@@ -82,6 +82,7 @@ def test_excel_stata_and_parquet(tmp_path):
         ("wage,año\n", "no rows"),
         ("", "empty"),
         ("wage,año\n1,1,\n2,2\n3,3\n", "Row 2 has 3 fields"),
+        ("wage,año\n1,1,\n2,2\n3,3,\n", "Row 3 has 2 fields, but most rows have 3"),
         ("wage,año\n1,1\n2\0,2\n", "line 3 has a zero byte"),
         ("wage,año,note\n1,1,a\n2,2,b\n3,3,Total\n", "Row 4 looks like a row of totals"),
         ("wage,año\n1,2024-02-28\n2,2024-02-29\n3,2024-02-30\n", "'2024-02-30' in row 4"),
@@ -122,13 +123,13 @@ def save_sheets(path, **sheets):
 def column_of(request, tmp_path):
     """Save texts as the column `g` of a text file or a sheet, and read them back."""
 
-    def column_of(cells, labels=""):
+    def column_of(cells, labels="", categories=""):
         rows, path = [("g", "other"), *((cell, "x") for cell in cells)], tmp_path / "a"
         if request.param == "csv":
             path.write_text("".join(f'"{cell}",{other}\n' for cell, other in rows), "utf-8")
         else:
             save_sheets(path, data=rows)
-        return read(path, "g", labels=labels).g
+        return read(path, "g", labels=labels, categories=categories).g
 
     return column_of
 
@@ -189,10 +190,15 @@ def test_labels_that_saving_has_merged_or_split_are_reported(cells, message, col
         ("2024-02-01T00:30:00+01:00", "2024-01-31 23:30"),
     ],
 )
-def test_a_date_with_one_reading_is_a_date_unless_it_is_a_label(text, expected, column_of):
+def test_a_date_with_one_reading_is_a_date_unless_it_is_a_category(text, expected, column_of):
     column = column_of([text, "NA"])
     assert column.dtype.kind == "M" and values(column) == [pd.Timestamp(expected), None]
-    assert values(column_of([text, "NA"], "g")) == [text, None]
+    assert values(column_of([text, "NA"], "g")) == values(column)
+    assert values(column_of([text, "NA"], categories="g")) == [text, None]
+
+
+def test_labels_that_would_merge_as_dates_stay_text(column_of):
+    assert values(column_of(["2024-02-01", "1 Feb 2024"], "g")) == ["2024-02-01", "1 Feb 2024"]
 
 
 @pytest.mark.parametrize("text", ["01/02/2024", "1/2/24 9:30 AM", "01.02.2024", "01-Feb-24"])

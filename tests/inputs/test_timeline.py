@@ -226,3 +226,20 @@ def test_stata_days_are_dates_as_the_time(panel, tmp_path, capsys):
     assert main(["fit", str(tmp_path / "panel.dta"), FORMULA, *options]) == 0
     found = list(json.loads(capsys.readouterr().out)["std_errors"].values())
     assert_allclose(found, plain_errors(panel, panel.firm, panel.year)[:2], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("missing", [0, 2])
+def test_a_row_with_no_time_enters_no_running_sum(missing):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 3)), columns=list("yxz"))
+    frame["t"] = np.insert(np.arange(8.0), missing, np.nan)
+    frame["w"] = np.where(frame.t.isna(), 100, 1)
+    model = jg.IV.from_formula("y ~ I(w.cumsum()) + [x ~ z]", frame, time="t")
+    assert_allclose(model._runner.data.controls[:, 0], np.arange(1, 9))
+
+
+def test_an_index_level_of_plain_dates_is_the_time(panel):
+    days = [pd.Timestamp(year, 1, 1).date() for year in panel.year]
+    indexed = panel.set_index([pd.Index(days, name="obs"), "firm"])
+    found = jg.IV.from_formula(FORMULA, indexed, cov="hac", lags=3).fit().std_errors
+    assert_allclose(found, plain_errors(panel, panel.firm, panel.year)[:2], rtol=1e-9)

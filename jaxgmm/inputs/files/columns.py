@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,10 @@ def _check_doubtful_dates(name: str, texts: list[str]) -> None:
         )
 
 
+def _date_column(dates: list[datetime | None]) -> pd.Series:
+    return pd.Series(np.array([date and date.replace(tzinfo=None) for date in dates], "M8[us]"))
+
+
 def _dates(name: str, texts: pd.Series, codes: np.ndarray, rows: pd.Index) -> pd.Series | None:
     """The distinct `texts` as dates, or None unless most of the column's cells are dates."""
     present = (texts.notna() & (texts != "NaT")).to_numpy()
@@ -62,7 +67,14 @@ def _dates(name: str, texts: pd.Series, codes: np.ndarray, rows: pd.Index) -> pd
             f"Column {name!r} has a time zone for {first(zoned)}, but none for "
             f"{first(valid & ~zoned)}: give one for all, or for none."
         )
-    return pd.Series(np.array([date and date.replace(tzinfo=None) for date in dates], "M8[us]"))
+    return _date_column(dates)
+
+
+def _label_dates(texts: pd.Series) -> pd.Series | None:
+    """The distinct labels as dates, or None unless all are dates, with time zones or without."""
+    dates = [date_of(text) if isinstance(text, str) else None for text in texts]
+    zones = [date.tzinfo for date in dates if date is not None]
+    return _date_column(dates) if len(zones) == texts.count() and len(set(zones)) == 1 else None
 
 
 def _check_labels(name: str, texts: pd.Series, values: Sequence[int | float | str]) -> None:
@@ -88,7 +100,7 @@ def _are_long_identifiers(values: Sequence[int | float], numbers: pd.Series) -> 
 
 
 def to_column(
-    name: str, cells: list[object], rows: pd.Index, decimal: str, is_label: bool
+    name: str, cells: list[object], rows: pd.Index, decimal: str, is_label: bool, is_category: bool
 ) -> pd.Series:
     """A column in the type that loses nothing. Labels that differ as text stay different."""
     codes, distinct = pd.factorize(np.array(cells, object), use_na_sentinel=False)
@@ -105,6 +117,8 @@ def to_column(
             column = texts if dates is None else dates
         else:
             _check_labels(name, texts, values)
+            if column is None and not is_category:
+                column = _label_dates(texts)
             # As numbers, the labels 1.1 and 1.10 would be one.
             if column is None or texts.nunique() > column.nunique():
                 column = texts

@@ -65,14 +65,15 @@ def read(
     decimal: str | None = None,
     sheet: str | None = None,
     labels: str = "",
+    categories: str = "",
 ) -> pd.DataFrame:
     """A file's table, with each row's number in the file as its index.
 
     `words` is text that holds the names of the columns that will be used. They help to find the
     header, and only those columns are read: the others keep their names, but are empty and sparse.
-    `labels` holds those that name groups.
+    `labels` holds those that name groups, and `categories` those whose groups name coefficients.
     """
-    wanted = Wanted(words, labels)
+    wanted = Wanted(words, f"{labels} {categories}", categories)
     with path.open("rb") as file, ExitStack() as stack:
         try:
             source = file if file.seekable() else _copied(file, stack)

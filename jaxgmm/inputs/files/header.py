@@ -16,10 +16,11 @@ HEAD = 50  # rows in which to look for the header
 
 
 class Wanted(NamedTuple):
-    """Two texts in which the names of columns stand, such as a formula and some options."""
+    """Texts in which the names of columns stand, such as a formula and some options."""
 
     words: str  # names every column in use
     labels: str  # names those whose values are groups
+    categories: str  # names those labels that a result shows, as the file spells them
 
 
 class Score(NamedTuple):

@@ -62,8 +62,9 @@ def _of_equal_width(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
     faults += [(row, count) for count, row in first.items() if count != usual]
     if faults:
         row, count = min(faults)
+        other = f"most rows have {usual}" if count == width else f"the header has {width}"
         raise InputError(
-            f"Row {row} has {count} fields, but the header has {width}: remove notes, "
+            f"Row {row} has {count} fields, but {other}: remove notes, "
             "complete the row, and quote values that hold the separator."
         )
 
@@ -120,7 +121,7 @@ def read_table(grid: Grid, wanted: Wanted, decimal: str | None) -> pd.DataFrame:
     if not any(names):
         raise InputError("The file has no header row of column names.")
     places = {name: names.index(name) for name in in_use(names, wanted.words)}
-    labels = named(names, wanted.labels)
+    labels, categories = named(names, wanted.labels), named(names, wanted.categories)
 
     body = _filled(grid, header)
     body = _padded(body, len(names)) if grid.ragged else _of_equal_width(body, names)
@@ -133,6 +134,7 @@ def read_table(grid: Grid, wanted: Wanted, decimal: str | None) -> pd.DataFrame:
         decimal = decimal_mark(index, numeric, others, grid.usual_decimal)
         del numeric  # so that each column's cells are freed once they are converted
     columns = {
-        name: to_column(name, kept.pop(name), index, decimal, name in labels) for name in places
+        name: to_column(name, kept.pop(name), index, decimal, name in labels, name in categories)
+        for name in places
     }
     return under_header(filter(None, names), columns, index)

@@ -112,12 +112,12 @@ class Functions:
             return operator.attrgetter(path)(owner)(*arguments, **options)
 
         if is_series and path in _RUNNING and not self._table.timeline.in_order:
-            entities, periods, _ = self._table.timeline
-            ordered = self.operate("mul", owner, 1) if "cum" in name else owner
-            by_entity = ordered.iloc[np.argsort(periods, kind="stable")].groupby(
-                pd.Series(entities)
-            )
-            return by_entity.transform(partial(bound, arguments, options)).sort_index()
+            timeline = self._table.timeline
+            column = self.operate("mul", owner, 1) if name.startswith("cum") else owner
+            rows = np.argsort(timeline.periods, kind="stable")
+            rows = rows[timeline.known[rows]]
+            by_entity = column.iloc[rows].groupby(timeline.entities[rows])
+            return by_entity.transform(partial(bound, arguments, options)).reindex(owner.index)
         self._warn_of_order(name, owner)
         given = (arguments, options, owner)
         found = apply("fillna" if "fill_value" in options else name, bound, given, self._n, True)
