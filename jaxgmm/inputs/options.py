@@ -81,3 +81,11 @@ def check_level(level: object, name: str = "level") -> None:
     """Refuse a confidence level outside (0, 1)."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"`{name}` must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def top_count(top: int | None, batch: tuple[int, ...]) -> int:
+    """How many of the best candidates to keep: by default five, or one for a batch."""
+    if top is None:
+        return 1 if batch else 5
+    check_count("top", top, 1)
+    return top

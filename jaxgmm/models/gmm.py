@@ -512,8 +512,7 @@ class GMM(Model):
         check_option("estimator", estimator, get_args(GmmEstimator))
         check_level(level)
         runner = self._runner
-        top = (1 if runner.batch else 5) if top is None else top
-        check_count("top", top, 1)
+        top = options.top_count(top, runner.batch)
         family = options.subset_family(candidates, keep, runner.moment_names, "moment")
         if family.count > _MAX_CANDIDATES:
             raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgmm import kernels as k
 from jaxgmm.errors import check_option
 from jaxgmm.inputs.names import Labels
-from jaxgmm.inputs.options import Subsets, check_count, check_level, subset_family
+from jaxgmm.inputs.options import Subsets, check_level, subset_family, top_count
 from jaxgmm.kernels.core.covariance import independent_units
 from jaxgmm.kernels.core.status import blank, first_failure
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
@@ -56,8 +56,7 @@ def select_request(
     check_option("penalty", penalty, get_args(Penalty))
     valid = [name for name in get_args(LinearEstimator) if name not in ("ols", "k-class")]
     check_option("estimator", estimator, valid)
-    top = (1 if runner.batch else 5) if top is None else top
-    check_count("top", top, 1)
+    top = top_count(top, runner.batch)
     family = subset_family(candidates, keep, runner.z_names)
     check_search_size(family, criterion == "ccic" or runner.cov.kind == "homoskedastic")
     static: dict[str, Hashable] = {

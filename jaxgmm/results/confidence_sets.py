@@ -136,8 +136,7 @@ class ConfidenceSet(ModelResult):
             notes = [f"Median width: {pd.Series(self.width.ravel()).median():.4g}"]
             if self.at_edge.any():
                 notes.append(f"{self.at_edge.sum()} sets reach the edge of the searched range.")
-            notes += failure_notes(self.status)
-            return self._summarise(f"{title}, over {self.status.size} data sets", table, notes)
+            return self._summarise_batch(title, self.status, table, notes)
         notes = []
         if self.searched is not None:
             found = "the set reaches its edge" if self.at_edge else "no other values were examined"
@@ -239,10 +238,11 @@ class ConfidenceRegion(ModelResult):
         )
 
     def summary(self) -> Summary:
-        title = f"{100 * self.level:g}% joint {self.method} confidence region, by its projections"
+        title = f"{100 * self.level:g}% joint {self.method} confidence region"
         if self._project is None:
             table = pd.DataFrame({"coefficient": self.targets})
-            return self._summarise(title.split(",")[0], table, ["Examine it with `contains`."])
+            return self._summarise(title, table, ["Examine it with `contains`."])
+        title += ", by its projections"
         if np.ndim(self.status):
             shares = pd.DataFrame({part.target: part._shapes() for part in self.projections})
             return self._summarise(title, shares, failure_notes(self.status))

@@ -14,7 +14,7 @@ from jaxgmm.kernels.core.status import Status
 from jaxgmm.kernels.diagnostics.critical_values import Weakness
 from jaxgmm.kernels.diagnostics.strength import EffectiveF
 from jaxgmm.results.display import Summary
-from jaxgmm.results.frames import across, failure_notes, frame
+from jaxgmm.results.frames import across, frame
 from jaxgmm.results.hypothesis_test import Test
 from jaxgmm.results.model_result import ModelResult
 
@@ -189,8 +189,7 @@ class Diagnostics(ModelResult):
             values = np.stack([row[0] for row in rows.values()], axis=-1)
             table = across(values, self.status, tuple(rows)).dropna(how="all")
             share = f"Weak instruments cannot be ruled out in {self.weak[good].sum()} data sets."
-            notes = [share, *notes, *failure_notes(self.status)]
-            return self._summarise(f"{title}, over {self.status.size} data sets", table, notes)
+            return self._summarise_batch(title, self.status, table, [share, *notes])
         table = self.to_frame().dropna(subset="value").rename_axis(None)
         table["df"] = table["df"].map("{:g}".format).replace("nan", "")
         lines = [line for note in [self._advice(), *notes] for line in textwrap.wrap(note, 80)]

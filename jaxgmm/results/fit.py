@@ -14,7 +14,7 @@ from jaxgmm.inputs.options import check_level
 from jaxgmm.kernels.core.wald import Estimate, delta_method
 from jaxgmm.results.display import Summary
 from jaxgmm.results.failures import as_status, report
-from jaxgmm.results.frames import across, failure_notes, frame
+from jaxgmm.results.frames import across, frame
 from jaxgmm.results.hypothesis_test import Test
 from jaxgmm.results.model_result import ModelResult
 
@@ -101,9 +101,7 @@ class Fit(ModelResult):
         title = f"{self.estimator.upper()} estimates for {self.outcome}, {self.cov_type} covariance"
         if np.ndim(self.status):
             table = across(self.params, self.status, self.names)
-            return self._summarise(
-                f"{title}, over {self.status.size} data sets", table, failure_notes(self.status)
-            )
+            return self._summarise_batch(title, self.status, table)
         facts = f"n = {self.n}; {100 * level:g}% intervals"
         if np.isfinite(self.bandwidth):
             facts += f"; bandwidth = {self.bandwidth:.4g}"

@@ -274,10 +274,8 @@ class Focused(ModelResult):
                 raise InputError("`tau` must be finite.")
         normals = None
         if kind != "naive":
-            shape, seeds = (
-                (self._focus.omega.shape[-1], int(draws)),
-                np.full((1,) * len(batch), seed % 2**64, np.uint64),
-            )
+            shape = (self._focus.omega.shape[-1], int(draws))
+            seeds = np.full((1,) * len(batch), seed % 2**64, np.uint64)
             normals = run_batch(_normals, (seeds,), seeds.shape, shape=shape)
         arguments = (self._focus, self._clusters, normals, given)
         *ends, status = run_batch(
@@ -312,8 +310,7 @@ class Focused(ModelResult):
         title = f"{self._spec.title}, for {', '.join(self.targets)}"
         if np.ndim(self.status):
             table = pd.DataFrame(self.weights[self.status == 0], columns=list(self.labels)).mean()
-            title = f"{title}, over {self.status.size} data sets"
-            return self._summarise(title, table.to_frame("mean weight"), failure_notes(self.status))
+            return self._summarise_batch(title, self.status, table.to_frame("mean weight"))
         estimate = ", ".join(f"{value:.4g}" for value in self._outcome["estimate"])
         source = f" ({self.labels[self.weights.argmax()]})" if self._spec.weights is None else ""
         notes = [

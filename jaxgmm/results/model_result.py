@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxgmm.errors import warn
 from jaxgmm.kernels.core.covariance import Covariance
 from jaxgmm.results.display import Result, Summary, summarise
+from jaxgmm.results.frames import failure_notes
 
 # With fewer clusters than either, a 5% Anderson-Rubin test rejects about 10% of the time or more.
 _FEW_CLUSTERS, _FEW_FOR_EACH_MOMENT = 30, 10
@@ -64,6 +65,12 @@ class ModelResult(Result):
         self, title: str, frame: pd.DataFrame, notes: Sequence[str] = (), missing: str = "NaN"
     ) -> Summary:
         return summarise(title, frame, [*notes, *self._facts.notes], missing)
+
+    def _summarise_batch(
+        self, title: str, status: np.ndarray, frame: pd.DataFrame, notes: Sequence[str] = ()
+    ) -> Summary:
+        title = f"{title}, over {status.size} data sets"
+        return self._summarise(title, frame, [*notes, *failure_notes(status)])
 
 
 Described = TypeVar("Described", bound=ModelResult)

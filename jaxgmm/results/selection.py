@@ -61,10 +61,7 @@ class Selection(ModelResult):
             title += f" ({self.penalty.upper()} penalty)"
         if np.ndim(self.status):
             share = pd.DataFrame(self.chosen[self.status == 0], columns=list(self.instruments))
-            title = f"{title}, over {self.status.size} data sets"
-            return self._summarise(
-                title, share.mean().to_frame("share chosen"), failure_notes(self.status)
-            )
+            return self._summarise_batch(title, self.status, share.mean().to_frame("share chosen"))
         name, estimate, error = self.fit.names[0], self.fit.params[0], self.fit.std_errors[0]
         notes = [
             f"Offered: {', '.join(self.instruments)}",

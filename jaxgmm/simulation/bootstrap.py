@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -154,9 +154,9 @@ def bootstrap(
     if not isinstance(model, IV | GMM) or model._runner.batch:
         raise InputError("The bootstrap takes an `IV` or a `GMM` model of one data set.")
     procedure = model._procedure(verb, arguments)
-    own = "cluster" if procedure.cov.kind == "cluster" else "pairs"
-    kind = kind or own  # type: ignore[assignment]
-    check_option("kind", kind, ("pairs", "cluster", "wild"))
+    own: Kind = "cluster" if procedure.cov.kind == "cluster" else "pairs"
+    kind = kind or own
+    check_option("kind", kind, get_args(Kind))
     if procedure.cov.kind == "hac":
         raise InputError("These resamples would lose the serial correlation of a HAC model.")
     if kind not in (own, "wild"):
@@ -171,7 +171,7 @@ def bootstrap(
         raise InputError(
             "The procedure fails on the data themselves: call it on the model to see why."
         )
-    resample = _resampler(procedure, str(kind), found["params"])
+    resample = _resampler(procedure, kind, found["params"])
 
     def experiment(key: jax.Array) -> dict[str, jax.Array]:
         return procedure.apply(*resample(key))
@@ -182,6 +182,4 @@ def bootstrap(
         frequencies = pd.Series(np.nanmean(result.draws("chosen")[0], axis=0), procedure.moments)
     names = procedure.names or tuple(f"value{j + 1}" for j in range(found["params"].size))
     draws = result.draws("params")[0]
-    return Bootstrap(
-        str(kind), names, found["params"], draws, frequencies, result, _facts=model._facts
-    )
+    return Bootstrap(kind, names, found["params"], draws, frequencies, result, _facts=model._facts)

@@ -2,10 +2,11 @@
 
 import errno
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -61,6 +62,15 @@ def _part(file: NpzFile, start: int, stop: int, kind: str) -> Part:
     return Part(start, stop, None, {name: _tally(file, j) for j, name in names})
 
 
+class _File(NamedTuple):
+    """A saved part, as its name describes it."""
+
+    start: int
+    stop: int
+    kind: str  # "draws" or "tallies"
+    path: Path
+
+
 class Checkpoint:
     """The manifest, and the parts that have been saved."""
 
@@ -68,11 +78,11 @@ class Checkpoint:
         self.folder = Path(folder)
         self._manifest = read_manifest(self.folder)
         self._before_saving: Manifest | None = None
-        self._files: dict[str, list[tuple[int, int, str, Path]]] = {}
+        self._files: dict[str, list[_File]] = {}
         for path in self.folder.glob("parts/*.npz"):
-            match path.stem.split("-"):
-                case [name, start, stop, "draws" | "tallies" as kind] if (start + stop).isdigit():
-                    self._files.setdefault(name, []).append((int(start), int(stop), kind, path))
+            if found := re.fullmatch(r"([^-]*)-(\d+)-(\d+)-(draws|tallies)", path.stem):
+                name, start, stop, kind = found.groups()
+                self._files.setdefault(name, []).append(_File(int(start), int(stop), kind, path))
         if self._files and self._manifest is None:
             raise CheckpointError(f"{self.folder} holds parts but no readable manifest.")
 
@@ -132,7 +142,7 @@ class Checkpoint:
         now, later = {}, {}
         for point in points:
             name = point_id(point, streams)
-            most = max([count, *(stop for _, stop, _, _ in self._files.get(name, ()))])
+            most = max([count, *(file.stop for file in self._files.get(name, ()))])
             known = sources.get(name, [])
             now[name] = Entry(point, most, known or [program(point)])
             later[name] = Entry(point, most, list(dict.fromkeys([*known, program(point)])))
@@ -174,7 +184,9 @@ class Checkpoint:
         A damaged file fails its checksum. It is passed over, and with `repair` it is deleted.
         """
         reached = 0
-        files = sorted(self._files.get(self.id_of(point), ()), key=lambda f: (f[0], -f[1], f[2]))
+        files = sorted(
+            self._files.get(self.id_of(point), ()), key=lambda f: (f.start, -f.stop, f.kind)
+        )
         tallies = [
             (a, b) for a, b, kind, _ in files if kind == "tallies" and b <= count and not draws
         ]

@@ -1,6 +1,6 @@
 """Add a release to `released.jsonl`: `python -m tests.release.record COMMIT`.
 
-It runs the package as it was at that commit, appends the entries that earlier releases lack, and
+It runs the package as it was at that commit, appends its numbers and its new interface, and
 pickles the cases' results beside the file.
 """
 
@@ -31,7 +31,8 @@ def record(commit, checkout):
     found = [{"name": name, "interface": it} for name, it in interface.whole_interface().items()]
     found += [{"name": name, "numbers": cases.plain(result)} for name, result in results.items()]
     RECORD.touch()
-    known = [entry | {"release": commit} for entry in entries()]
+    # Each release keeps its own numbers, because its pickle is tested against them.
+    known = [it if "numbers" in it else it | {"release": commit} for it in entries()]
     with RECORD.open("a", encoding="utf-8") as file:
         for entry in found:
             if (entry := {"release": commit} | entry) not in known:

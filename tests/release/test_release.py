@@ -1,6 +1,5 @@
 """Programs that were written for a release keep working, and give the same numbers."""
 
-import copy
 import pickle
 from importlib import import_module
 from types import SimpleNamespace
@@ -22,7 +21,7 @@ def label(entry):
 
 def released(name):
     entry = next(entry for entry in record.entries() if entry["name"] == name)
-    return copy.deepcopy(entry.get("interface") or entry["numbers"])
+    return entry.get("interface") or entry["numbers"]
 
 
 def test_every_released_name_argument_attribute_and_flag_is_kept():

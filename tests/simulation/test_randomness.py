@@ -109,6 +109,12 @@ def test_the_watch_changes_no_draw_and_leaves_nothing_behind():
     assert hooks == (random._urandom, random.Random.seed)
 
 
+def test_the_watch_spawns_no_generator_of_its_own():
+    rng = default_rng(5)
+    assert len(said(lambda key: normal(key) + rng.spawn(1)[0].normal())) == 1
+    assert rng.bit_generator.seed_seq.n_children_spawned == 1
+
+
 def test_a_seeded_generator_costs_no_second_trace():
     once = chex.assert_max_traces(lambda key: normal(key) + default_rng(0).normal(), n=1)
     assert said(once) == []

@@ -111,8 +111,7 @@ class SmallestSample(Request):
         return super().sweep(experiment, grid | {"n": [50]}, default, **options)
 
 
-# One table for each design. The other two run the same code at other strengths.
-@pytest.mark.parametrize("name", ["mse_ols_vs_tsls", "mse_choose_ivs_weak"])
+@pytest.mark.parametrize("name", risk.TABLES)
 @pytest.mark.simulates
 @pytest.mark.slow
 def test_the_median_ratio_to_the_authors_mean_squared_errors_is_one(name, monkeypatch):

@@ -16,6 +16,7 @@ from jaxgmm.simulation.grid import Point
 from jaxgmm.simulation.job import Job, Pace
 from jaxgmm.simulation.parts import Part
 
+_FIRST_DEPTH, _DEPTH_STEP, _MOST_DEPTH = 16, 2, 256  # waiting tasks for each thread
 _GROWTH = 4  # the factor by which the waiting tasks ask an adaptive cluster to grow
 _MOST_WAITING = 10_000  # tasks, each of which costs the caller a future
 
@@ -75,7 +76,9 @@ class Cluster:
         self._enter = _entry_point()
         target = dask.config.get("distributed.adaptive.target-duration", "5s")
         self._ahead = _GROWTH * dask.utils.parse_timedelta(target)  # seconds, for each thread
-        self._depth, self._threads, self._counted = 16, 1, -math.inf
+        self._depth = _FIRST_DEPTH
+        self._threads = 1
+        self._counted = -math.inf  # when the threads were last counted
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # Unlike scattered data, a task stays with the scheduler, and outlives any worker.
@@ -107,7 +110,7 @@ class Cluster:
     def expect(self, seconds: float) -> None:
         """Keep more tasks waiting if they are short, because Dask counts work in seconds."""
         wanted = max(math.ceil(self._ahead / seconds), 2 * _GROWTH)
-        self._depth = min(wanted, self._depth + 2, 256)
+        self._depth = min(wanted, self._depth + _DEPTH_STEP, _MOST_DEPTH)
 
     def width(self) -> int:
         """Half the number of tasks to have under way."""

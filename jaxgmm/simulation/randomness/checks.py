@@ -23,7 +23,7 @@ def _has_frozen_draws(job: Job, points: list[Point]) -> bool:
     for point in points:
         with watch(generators) as first:
             program = job.traced(point)
-        frozen |= first.unseeded
+        frozen |= first.frozen
         if not frozen and (first.moved or first.entropy):
             # A generator that the experiment seeds ends where it did, and gives the same program.
             moved = [generator for generator in generators if id(generator) in first.moved]
@@ -41,9 +41,7 @@ def _at(point: Point) -> str:
 
 
 def _reuse(job: Job, point: Point) -> str | None:
-    found = None
-    # A later JAX may lay out an operation otherwise. That must cost a warning, not the sweep.
-    with job.streams.active(), suppress(KeyError, AttributeError):
+    with job.streams.active():
         found = reused_key(job.traced(point).jaxpr)
     if found is None:
         return None
@@ -78,6 +76,8 @@ def randomness_warnings(job: Job, points: list[Point]) -> list[str]:
     frozen = _has_frozen_draws(job, examples)
     messages = [_FROZEN] if frozen else []
     for check in [_reuse] if frozen or job.count == 1 else [_reuse, _ignored_key]:
-        if message := next(filter(None, (check(job, point) for point in examples)), None):
-            messages.append(message)
+        # A later JAX may lay out an operation otherwise. That must cost a warning, not the sweep.
+        with suppress(KeyError, AttributeError, ValueError):
+            if message := next(filter(None, (check(job, point) for point in examples)), None):
+                messages.append(message)
     return messages

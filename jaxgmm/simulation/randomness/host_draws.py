@@ -27,17 +27,16 @@ class Activity:
 
     moved: set[int] = field(default_factory=set)  # the ids of generators whose state changed
     entropy: bool = False  # whether a generator was made without a seed, or may have been
-    unseeded: bool = False  # whether `default_rng()` surely was
+    frozen: bool = False  # whether `default_rng()` surely was, or a generator spawned another
 
 
 def generators_of(experiment: object) -> list[_Generator]:
     """The two global generators, and those within the experiment's reach."""
     found = [*reachable(experiment), *reachable((np.random.normal, random.random))]
-    kinds = (np.random.BitGenerator, np.random.RandomState, random.Random)
     return [
         item  # type: ignore[misc]
         for item in found
-        if issubclass(type(item), kinds) and not isinstance(item, random.SystemRandom)
+        if issubclass(type(item), _Generator) and not isinstance(item, random.SystemRandom)
     ]
 
 
@@ -46,8 +45,12 @@ def _state(generator: _Generator) -> object:
         return generator.getstate()
     if isinstance(generator, np.random.RandomState):  # which may hold a normal in reserve
         return pickle.dumps(generator.get_state(legacy=False))
-    spawned = getattr(generator.seed_seq, "n_children_spawned", 0)
-    return pickle.dumps(generator.state), spawned
+    return pickle.dumps(generator.state)
+
+
+def _spawned(generators: list[_Generator]) -> list[int]:
+    sequences = (getattr(generator, "seed_seq", None) for generator in generators)
+    return [getattr(sequence, "n_children_spawned", 0) for sequence in sequences]
 
 
 @contextmanager
@@ -84,12 +87,13 @@ def watch(generators: list[_Generator]) -> Iterator[Activity]:
 
     def reads_entropy(size: int) -> None:  # NumPy's unseeded generators ask `random` for it
         activity.entropy = True
-        activity.unseeded |= _asked_by_default_rng()
+        activity.frozen |= _asked_by_default_rng()
 
     def seeds(generator: random.Random, a: object = None, version: int = 2) -> None:
         activity.entropy |= a is None
 
     before = [_state(generator) for generator in generators]
+    spawned = _spawned(generators)
     with (
         _watching,
         _observed(random, "_urandom", reads_entropy),
@@ -97,6 +101,7 @@ def watch(generators: list[_Generator]) -> Iterator[Activity]:
     ):
         yield activity
     activity.moved = {id(g) for g, old in zip(generators, before, strict=True) if _state(g) != old}
+    activity.frozen |= _spawned(generators) != spawned
 
 
 @contextmanager

@@ -80,10 +80,8 @@ def _without_shift(
 def _interval_cells(
     request: Request, keys: Cell, choice: Focused, fit: Fit, draws: int
 ) -> Iterator[Cell]:
-    j, static = (
-        _TARGETS.index(keys["target"]),
-        {"positive_part": _CRITERIA[keys["criterion"]], "draws": draws},
-    )
+    j = _TARGETS.index(keys["target"])
+    static = {"positive_part": _CRITERIA[keys["criterion"]], "draws": draws}
     one, two = run_batch(
         _without_shift, (choice._focus, np.int64(request.seed)), (), None, "float64", **static
     )
