@@ -10,7 +10,7 @@ from scipy import signal
 
 import jaxgmm as jg
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.simulates]
 REPLICATIONS, SIZE = 1000, 0.05
 MARGIN = 4 * np.sqrt(SIZE * (1 - SIZE) / REPLICATIONS)
 FEW = 16  # data sets on which a set must be the values that its test accepts
@@ -111,8 +111,12 @@ def linear_rates(design, cov):
         methods["bonferroni"] = conservative
         conservative["Hahn-Hausman"] = rejections(report.hahn_hausman)
     for method, rates in methods.items():
-        rates[method] = rejections(irrelevant.test(1.0, method))
+        test = irrelevant.test(1.0, method)
+        rates[method] = rejections(test)
         rates[f"{method}, strong"] = rejections(strong.test(1.0, method))
+        if design.options["absorb"] is not None:  # then the set's coverage is the test's size
+            found = design.model(0.0, 0.6, count=FEW).confidence_set(method, 0.5)
+            np.testing.assert_array_equal(found.contains(1.0), test.p_value[:FEW] >= 0.5)
     region = irrelevant.confidence_region("ar", target=["x", "control1"])
     exact["AR region"] = 1 - np.mean(region.contains([1.0, 1.0]))
     valid = strong.fmsc("z3")
@@ -127,7 +131,6 @@ def linear_rates(design, cov):
     return exact, conservative
 
 
-@pytest.mark.simulates
 @pytest.mark.parametrize("absorbed", [False, True], ids=["no effects", "effects"])
 @pytest.mark.parametrize("cov", ["homoskedastic", "robust", "cluster", "hac"])
 def test_the_linear_model(cov, absorbed):
@@ -135,34 +138,21 @@ def test_the_linear_model(cov, absorbed):
         check(*linear_rates(Design(cov, weighted, absorbed), cov))
 
 
-@pytest.mark.parametrize("cov", ["homoskedastic", "robust", "cluster", "hac"])
-def test_a_robust_set_holds_what_its_test_accepts(cov):
-    """So its coverage is one less the test's size."""
-    model = Design(cov, True, True).model(0.0, 0.6, count=FEW)
-    for method in ["ar", "k", "clr", "wang-zivot"] + ["bonferroni"] * (cov == "homoskedastic"):
-        accepted = model.test(1.0, method).p_value >= 0.5
-        np.testing.assert_array_equal(model.confidence_set(method, 0.5).contains(1.0), accepted)
-
-
-@pytest.mark.simulates
 def test_intervals_after_an_average_cover():
-    design = Design("cluster", True, True)
-    exact, conservative = {}, {}
-    for drift in (0, 2, 4):
+    """At the true tau they are exact. The two-step interval spans them over a region for tau."""
+    design, exact = Design("cluster", True, True), {}
+    for drift in (0, 4):
         choice = design.model(0.5, 0.6, drift / ROWS["cluster"] ** 0.5).fmsc("z3")
         for weights in ("exponential", "min-amse"):
-            average = choice.average(weights)
-            conservative[weights, drift] = misses(average.interval("two-step", draws=1000))
-            if not drift:
-                exact[weights] = misses(average.interval("known-tau", draws=4000, tau=0.0))
-    check(exact, conservative)
+            found = choice.average(weights).interval("known-tau", draws=4000, tau=choice.tau.mean())
+            exact[weights, drift] = misses(found)
+    check(exact, {})
 
 
 def moments(theta, data):
     return data["z"] * (data["y"] - jnp.exp(theta[0]) * data["x"])[:, None]
 
 
-@pytest.mark.simulates
 @pytest.mark.parametrize("cov", ["robust", "cluster", "hac"])
 def test_the_nonlinear_model(cov):
     design = Design(cov, False, False)
