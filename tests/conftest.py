@@ -1,12 +1,16 @@
+import gc
 import os
 
 import jax
 import numpy as np
 import pytest
 
-# The suite's time is nearly all compilation, which this older code generator almost halves.
+# The suite's time is nearly all compilation. The older code generator almost halves it, and with
+# every core busy, a program that is not split for several threads takes a fifth less.
+QUICKER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__[:2] == (0, 10):
-    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} {QUICKER}"
+gc.set_threshold(100_000)  # tracing makes many objects, and looking for cycles takes a tenth of it
 
 
 @pytest.fixture(autouse=True)
