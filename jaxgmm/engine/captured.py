@@ -42,11 +42,12 @@ class Static:
         return isinstance(other, Static) and self._key == other._key
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
+    """The globals and attributes that some code names, with the functions defined inside it."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
 
 
 def _is_users(owner: ModuleType | type) -> bool:
@@ -66,7 +67,7 @@ def _parts(value: object) -> list[object]:
     if isinstance(value, FunctionType):
         if _in_library(value.__module__):
             return [value.__qualname__]
-        names = list(_names(value.__code__))
+        names = list(names_in(value.__code__))
         cells = [c.cell_contents for c in value.__closure__ or () if "empty" not in repr(c)]
         used = [*cells, *map(value.__globals__.get, names)]
         modules = [item for item in used if isinstance(item, ModuleType) and _is_users(item)]

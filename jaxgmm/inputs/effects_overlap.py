@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.errors import warn
-from jaxgmm.inputs.fixed_effects import FixedEffects, joint_rank, lies_within
+from jaxgmm.inputs.fixed_effects import FixedEffects, for_each_member, joint_rank, lies_within
 from jaxgmm.kernels.core.covariance import lost_rows
 
 _MOST_LAGS = 200  # a level whose rows lie further apart takes a negligible share of them
@@ -99,9 +99,7 @@ def row_overlap(
     if clusters is None:
         shares = np.asarray(share(None))
     else:
-        members = clusters.reshape(-1, clusters.shape[-1])
-        _warn_of_idle_clusters(members[0][effects.rows], members[0][rows])
-        distinct = {codes.tobytes(): codes for codes in members}
-        known = {key: share(codes) for key, codes in distinct.items()}
-        shares = np.reshape([known[codes.tobytes()] for codes in members], clusters.shape[:-1])
+        first = clusters.reshape(-1, clusters.shape[-1])[0]
+        _warn_of_idle_clusters(first[effects.rows], first[rows])
+        shares = for_each_member(share, clusters)
     return None if (shares == usual).all() else (shares / plain - 1)[..., None, None]

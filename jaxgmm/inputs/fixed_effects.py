@@ -1,5 +1,7 @@
 """Fixed effects with too many levels for dummies: their removal, and the rank that they take."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -53,6 +55,17 @@ def lies_within(levels: np.ndarray, clusters: np.ndarray) -> bool:
     return bool((cluster_of_level[levels] == clusters).all())
 
 
+def for_each_member(function: Callable[[np.ndarray], float], clusters: np.ndarray) -> np.ndarray:
+    """A function of each data set's cluster codes, (..., n). Equal codes are read once."""
+    known: dict[bytes, float] = {}
+    found = []
+    for codes in clusters.reshape(-1, clusters.shape[-1]):
+        if (key := codes.tobytes()) not in known:
+            known[key] = function(codes)
+        found.append(known[key])
+    return np.reshape(found, clusters.shape[:-1])
+
+
 class FixedEffects:
     """One or more sets of labels, which a whole batch shares.
 
@@ -83,13 +96,12 @@ class FixedEffects:
 
     def nested_rank(self, clusters: np.ndarray) -> int:
         """The degrees of freedom of the effects that lie within clusters, less the constant's."""
-        distinct = {codes.tobytes(): codes for codes in clusters.reshape(-1, self.rows.size)}
-        rank, *others = {self._nested_rank(codes[self.rows]) for codes in distinct.values()}
-        if others:
+        ranks = for_each_member(lambda codes: self._nested_rank(codes[self.rows]), clusters)
+        if np.ptp(ranks):
             raise InputError(
                 "The effects must lie within the clusters in all data sets, or in none."
             )
-        return rank
+        return int(ranks.flat[0])
 
     def _nested_rank(self, clusters: np.ndarray) -> int:
         return max(joint_rank([c for c in self.codes if lies_within(c, clusters)]) - 1, 0)

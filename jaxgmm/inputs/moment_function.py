@@ -1,13 +1,14 @@
 """Check a user's function of the parameters and the data, and choose the types that it gets."""
 
 import warnings
-from collections import Counter
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr
 
 from jaxgmm.engine.captured import Static, versions
 from jaxgmm.engine.chunks import PyTree, equations
@@ -34,17 +35,10 @@ def widened(data: PyTree, whole: tuple[int, ...]) -> PyTree:
     return jax.tree.unflatten(structure, converted)
 
 
-def _operations(function: Callable[[PyTree], PyTree], member: PyTree) -> Counter[tuple[str, str]]:
-    """How often a function applies each primitive, by its name and the dtype of its result."""
-    return Counter(
-        (equation.primitive.name, str(getattr(result.aval, "dtype", "")))
-        for equation in equations(jax.make_jaxpr(function)(member).jaxpr)
-        for result in equation.outvars[:1]
-    )
-
-
-def _ors(operations: Counter[tuple[str, str]]) -> int:
-    return sum(count for (name, _), count in operations.items() if name == "or")
+def _results_of(primitive: str, program: ClosedJaxpr) -> list[np.dtype]:
+    """The dtype of the result, for each time that a program applies a primitive."""
+    found = [each for each in equations(program.jaxpr) if each.primitive.name == primitive]
+    return [cast(ShapedArray, each.outvars[0].aval).dtype for each in found]
 
 
 def _check_logic(function: Callable[[PyTree], PyTree], member: PyTree) -> None:
@@ -53,14 +47,14 @@ def _check_logic(function: Callable[[PyTree], PyTree], member: PyTree) -> None:
     def counted(data: PyTree) -> PyTree:
         return function(jax.tree.map(lambda a: a.astype(int) if a.dtype == bool else a, data))
 
-    given = _operations(function, member)
-    if given["not", "int64"]:
+    program = jax.make_jaxpr(function)(member)
+    if np.dtype(np.int64) in _results_of("not", program):
         warn("On whole numbers, `~a` is -1 - a. For the opposite of a dummy, write `1 - a`.")
     try:
-        with_counts = _operations(counted, member)
+        with_counts = jax.make_jaxpr(counted)(member)
     except (TypeError, ValueError):  # it takes nothing but truth values
         return
-    if _ors(given) > _ors(with_counts):
+    if len(_results_of("or", program)) > len(_results_of("or", with_counts)):
         raise InputError(
             "The function adds truth values that it also needs for `&`, `|` or `~`, and their sum "
             "would stop at 1. Convert them first, with `.astype(float)`."

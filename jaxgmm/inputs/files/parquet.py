@@ -6,6 +6,7 @@ from typing import IO, TYPE_CHECKING
 
 import pandas as pd
 
+from jaxgmm.inputs.containers import as_column
 from jaxgmm.inputs.files.header import Wanted, in_use, named, under_header
 from jaxgmm.inputs.files.size import Allowance
 
@@ -31,12 +32,7 @@ def _series(column: "ChunkedArray", is_label: bool) -> pd.Series:
         if merges and (is_label or column.type.scale == 0):
             return exact.map(str, na_action="ignore")
         return floats
-    if pa.types.is_integer(column.type) and column.null_count:  # floats would merge long ones
-        nullable = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
-        return column.to_pandas(types_mapper=lambda _: nullable)
-    if pa.types.is_boolean(column.type) and column.null_count:
-        return column.to_pandas(types_mapper=lambda _: pd.BooleanDtype())
-    return column.to_pandas(date_as_object=False)
+    return as_column(column)
 
 
 def _check_size(file: "ParquetFile", stored: list[str], count: int) -> None:
