@@ -40,7 +40,7 @@ def measure(name, rounds):
         part = (a[: rival.count] for a in work.data)
         runs[rival.name] = partial(running_seconds, rival.function, *part), rival.count
     with ExitStack() as stack:
-        if release.is_at_hand():
+        if work.is_released and release.is_at_hand():
             theirs, seconds = stack.enter_context(release.running(name))
             nearly_all_close(theirs, answer)
             runs[release.NAME] = seconds, count

@@ -1,5 +1,6 @@
 """Each workload of the comparison: its data, jaxgmm's call and the baselines."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from baselines import focused, linear
+from baselines import focused, linear, remedies
 from baselines.batched import batched
 from scipy import special
 
@@ -39,6 +40,7 @@ class Workload(NamedTuple):
     data: list
     ours: Callable
     rivals: list[Rival]
+    is_released: bool = True  # whether the earlier release can run it
 
 
 def later(module, name, **options):
@@ -270,6 +272,32 @@ def cue(count):
     return Workload("Nonlinear CUE", data, ours, rivals)
 
 
+def hful(count, q=20, n=200):
+    def ours(*data):
+        fit = jg.IV(*data, cov="robust").fit("hful")
+        return np.column_stack([fit.params[:, 0], fit.std_errors[:, 0], fit.j_test.statistic])
+
+    rival = Rival("batched NumPy", remedies.numpy_hful, count)
+    return Workload(f"HFUL, {n} rows and {q} instruments", draw(count, q, n), ours, [rival], False)
+
+
+def wild_ar(count, q=3, n=400, groups=20):
+    warnings.filterwarnings("ignore", "Only .* clusters")
+    design = jg.designs.LinearIV(n, np.ones(q), clusters=groups, imbalance=2)
+    from jaxgmm.kernels.inference.wild_signs import draw_signs  # the release lacks it
+
+    with jax.enable_x64():  # the baseline gets our signs, so that the answers can be compared
+        signs = draw_signs(jax.random.key(0), jnp.ones(groups), "rademacher", 999, q).values[0]
+
+    def ours(*data):
+        test = jg.IV(*data, cov="cluster", clusters=design.labels).test(1.0, "wild-ar")
+        return np.column_stack([test.statistic, test.p_value])
+
+    baseline = partial(remedies.numpy_wild_ar, clusters=design.labels, signs=np.array(signs))
+    title = f"Wild AR, {groups} clusters and 999 draws"
+    return Workload(title, draw(count, q, n), ours, [Rival("batched NumPy", baseline, 2048)], False)
+
+
 # How to build each, and its number of data sets.
 WORKLOADS = {
     "sweep8": (partial(drawn_search, 8), 500_000),
@@ -288,4 +316,6 @@ WORKLOADS = {
     "selectors": (selectors, 50_000),
     "intervals": (intervals, 10_000),
     "cue": (cue, 10_000),
+    "hful": (hful, 10_000),
+    "wild-ar": (wild_ar, 10_000),
 }

@@ -8,8 +8,9 @@ from typing import NoReturn
 from jaxgmm.errors import printable
 
 _STUDIES = ("hijs2007", "his2008", "shin2005", "swy2002", "ditraglia2016")
-_ESTIMATOR = "2sls (default), liml, fuller, two-step, cue and more"
-_SETS = "some of ar, k and clr, or none (default: ar,clr)"
+_ESTIMATOR = "2sls (default), liml, fuller, hful, ujive, two-step, cue and more"
+_SETS = "some of ar, k, clr, jackknife-ar, wild-wald and wild-ar, or none (default: ar,clr)"
+_ERRORS = "sandwich (default), hc2, hc3, cr2, cr3, many, windmeijer or misspecified"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,7 +27,7 @@ def _model_command(
     add("file", type=Path, help="CSV, TSV, Excel, Stata or Parquet")
     add("formula", help='such as "y ~ w + [x ~ z1 + z2]"')
     add("--cov", help="homoskedastic (default), robust, cluster or hac")
-    add("--clusters", metavar="COLUMN", help="implies --cov cluster")
+    add("--clusters", metavar="COLUMNS", help="one, or two with a comma; implies --cov cluster")
     add("--lags", type=float, help="Newey-West lags; implies --cov hac")
     add("--weights", metavar="COLUMN", help="inversely proportional to the error's variance")
     add("--absorb", metavar="COLUMNS", help="fixed effects, with commas between")
@@ -45,6 +46,12 @@ def _model_command(
     return add
 
 
+def _sets(add: Callable[..., argparse.Action]) -> None:
+    add("--sets", default="ar,clr", help=_SETS)
+    add("--draws", type=int, help="of the wild bootstraps (default: 999, or all up to 4096)")
+    add("--signs", default="rademacher", help="of the wild bootstraps: rademacher (default), webb")
+
+
 def parser() -> argparse.ArgumentParser:
     """The parser of all the commands."""
     top = _Parser(prog="jaxgmm", description="IV and GMM at simulation scale.")
@@ -52,7 +59,9 @@ def parser() -> argparse.ArgumentParser:
 
     add = _model_command(commands, "fit", "estimates, diagnostics and weak-instrument-robust sets")
     add("--estimator", default="2sls", help=_ESTIMATOR)
-    add("--sets", default="ar,clr", help=_SETS)
+    add("--errors", default="sandwich", help=_ERRORS)
+    _sets(add)
+    add("--seed", type=int, default=0, help="of the wild bootstraps")
 
     add = _model_command(commands, "select", "choose instruments")
     add("--estimator", default="2sls", help=_ESTIMATOR)
@@ -73,8 +82,12 @@ def parser() -> argparse.ArgumentParser:
 
     add = _model_command(commands, "simulate", "bias and coverage on data like those in the file")
     add("--replications", type=int, default=1000, help="default: 1000")
-    add("--estimators", default="ols,2sls,liml,fuller", help="default: ols,2sls,liml,fuller")
-    add("--sets", default="ar,clr", help=_SETS)
+    add(
+        "--estimators",
+        default="ols,2sls,liml,fuller",
+        help="each may name its standard errors, as in liml:many (default: ols,2sls,liml,fuller)",
+    )
+    _sets(add)
     add("--beta", type=float, help="the true coefficient (default: that of 2SLS)")
     add("--strength", type=float, default=1.0, help="a factor on the observed one (default: 1)")
     add("--errors", default="wild", help="wild (default), resample or normal")

@@ -7,12 +7,14 @@ from typing import cast, get_args
 import numpy as np
 import pandas as pd
 
-from jaxgmm.cli.model_options import model_from, names
+from jaxgmm.cli.model_options import model_from, names, set_options
 from jaxgmm.cli.output import by_name, fit_record, show, test_record
 from jaxgmm.errors import EstimationError, check_option
 from jaxgmm.inputs.options import check_level
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
+from jaxgmm.kernels.estimators.variances.choices import Errors
 from jaxgmm.models.linear.robust import Method
+from jaxgmm.models.linear.wild import WildOptions
 from jaxgmm.results.diagnostics import MEASURES, TESTS, Diagnostics
 from jaxgmm.results.display import summarise
 
@@ -21,6 +23,7 @@ def _diagnostics_record(found: Diagnostics) -> dict[str, object]:
     record = {name: getattr(found, name) for name in MEASURES}
     record = {name: by_name(found.names, v) if np.ndim(v) else v for name, v in record.items()}
     record |= {name: test_record(test) for name in TESTS if (test := getattr(found, name))}
+    record |= {} if found.jackknife_f is None else {"jackknife_f": found.jackknife_f}
     return record | {"weak": found.weak, "unavailable": found.unavailable}
 
 
@@ -30,6 +33,9 @@ def run(arguments: argparse.Namespace) -> None:
     check_option("estimator", arguments.estimator, get_args(LinearEstimator))
     for method in names(arguments.sets):
         check_option("set", method, (*get_args(Method), "none"))
+    check_option("errors", arguments.errors, get_args(Errors))
+    wild = WildOptions(arguments.draws, arguments.signs, arguments.seed)
+    options = set_options(names(arguments.sets), wild)
     model = model_from(arguments)
     wanted = [
         (name, cast(Method, method))
@@ -39,11 +45,11 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     with ThreadPoolExecutor(3) as pool:
         fitting, diagnosing = (
-            pool.submit(model.fit, arguments.estimator),
+            pool.submit(model.fit, arguments.estimator, errors=arguments.errors),
             pool.submit(model.diagnostics),
         )
         searches = [
-            pool.submit(model.confidence_set, method, arguments.level, name)
+            pool.submit(model.confidence_set, method, arguments.level, name, **options[method])
             for name, method in wanted
         ]
         fit, diagnostics = fitting.result(), diagnosing.result()
@@ -61,9 +67,12 @@ def run(arguments: argparse.Namespace) -> None:
     record = fit_record(fit, arguments.level) | {"diagnostics": _diagnostics_record(diagnostics)}
     notes = list(dict.fromkeys(notes))
     table = pd.DataFrame(rows, columns=["coefficient", "test", "set"])
-    robust = summarise(
-        f"{100 * arguments.level:g}% sets that are robust to weak instruments", table, notes
+    kind = (
+        "confidence sets"
+        if {"wald", "wild-wald"} & set(options)
+        else "sets that are robust to weak instruments"
     )
+    robust = summarise(f"{100 * arguments.level:g}% {kind}", table, notes)
     record |= {"confidence_sets": sets, "notes": notes}
     tables = [fit.summary(arguments.level), diagnostics.summary()]
     show(arguments, record, [*tables, robust] if wanted else tables)

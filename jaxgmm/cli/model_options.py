@@ -1,18 +1,31 @@
 """From the arguments that `jaxgmm fit`, `select` and `simulate` share to a model."""
 
 import argparse
+from typing import Any
 
+from jaxgmm.errors import InputError
 from jaxgmm.inputs.files import read
 from jaxgmm.inputs.files.stata import as_time
 from jaxgmm.inputs.formula.model_inputs import formula_inputs
 from jaxgmm.inputs.formula.parts import categorical_terms
 from jaxgmm.kernels.core.covariance import CovarianceKind
 from jaxgmm.models.iv import IV
+from jaxgmm.models.linear.robust import WILD
+from jaxgmm.models.linear.wild import WildOptions
 
 
 def names(text: str | None) -> list[str]:
     """The names in a list with commas."""
     return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def set_options(sets: list[str], wild: WildOptions) -> dict[str, dict[str, Any]]:
+    """For each method of `--sets`, the further arguments of `confidence_set`."""
+    if wild.are_given() and not set(sets) & set(WILD):
+        raise InputError(
+            "--draws, --signs and the bootstrap's --seed go with a wild set in --sets."
+        )
+    return {method: wild._asdict() if method in WILD else {} for method in sets}
 
 
 def _implied_covariance(arguments: argparse.Namespace) -> CovarianceKind:
@@ -30,6 +43,8 @@ def model_from(arguments: argparse.Namespace) -> IV:
     categories = " ".join(categorical_terms(a.formula))
     data = read(a.file, words, a.encoding, a.separator, a.decimal, a.sheet, labels, categories)
     cov = a.cov or _implied_covariance(a)
+    if a.clusters and a.clusters not in data:  # a column's own name may hold a comma
+        options["clusters"] = names(a.clusters)
     options["absorb"] = names(a.absorb) or None
     options["time"] = a.time and as_time(data, a.time)
     given, _ = formula_inputs(a.formula, data, options, {}, cov == "hac", from_file=True)

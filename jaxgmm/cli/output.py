@@ -33,7 +33,9 @@ def fit_record(fit: Fit, level: float) -> dict[str, object]:
     facts = {
         "estimator": fit.estimator,
         "cov": fit.cov_type,
+        "errors": fit.errors,
         "n": fit.n,
+        "dropped": fit.dropped,
         "level": level,
         "clusters": fit.clusters,
         "centered": fit.centered,

@@ -7,12 +7,14 @@ from typing import Any, cast, get_args
 import jax
 import pandas as pd
 
-from jaxgmm.cli.model_options import model_from, names
+from jaxgmm.cli.model_options import model_from, names, set_options
 from jaxgmm.cli.output import by_name, show
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.inputs.options import check_level
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
+from jaxgmm.kernels.estimators.variances.choices import Errors
 from jaxgmm.models.linear.robust import Method
+from jaxgmm.models.linear.wild import WildOptions
 from jaxgmm.results.display import summarise
 from jaxgmm.simulation.designs.like_data import like
 from jaxgmm.simulation.sweep import sweep
@@ -43,12 +45,15 @@ def run(arguments: argparse.Namespace) -> None:
     a, level = arguments, check_level(arguments.level)
     estimators = [name for name in names(a.estimators) if name != "none"]
     sets = [name for name in names(a.sets) if name != "none"]
-    for name in estimators:
+    methods: dict[str, Any] = {name: (*name.split(":", 1), "sandwich")[:2] for name in estimators}
+    for name, errors in methods.values():
         check_option("estimator", name, [e for e in get_args(LinearEstimator) if e != "k-class"])
+        check_option("errors", errors, get_args(Errors))
     for name in sets:
         check_option("set", name, get_args(Method))
     if not estimators + sets:
         raise InputError("Name at least one estimator or set.")
+    options = set_options(sets, WildOptions(a.draws, a.signs))
     model = model_from(a)
     regressors = model._inputs.x_names
     design = like(model, a.beta, a.strength, a.errors)
@@ -56,20 +61,20 @@ def run(arguments: argparse.Namespace) -> None:
 
     def experiment(key: jax.Array) -> dict[str, Any]:
         drawn, scores = design.model(key), {}
-        fits = {name: drawn.fit(cast(LinearEstimator, name)) for name in estimators}
+        fits = {name: drawn.fit(how, errors=errors) for name, (how, errors) in methods.items()}
         for regressor, true in truth.items():
             ending = f" ({regressor})" if len(truth) > 1 else ""
             for name, fit in fits.items():
                 scores[name + ending] = fit.against(cast(float, true), regressor, level)
             for name in sets:
-                found = drawn.confidence_set(cast(Method, name), level, regressor)
+                found = drawn.confidence_set(cast(Method, name), level, regressor, **options[name])
                 scores[name + ending] = found.against(cast(float, true))
         return scores
 
     performance = sweep(experiment, None, a.replications, a.seed, keep_draws=False).performance(
         level
     )
-    table, strength = performance.to_frame(), model.diagnostics().first_stage_f
+    table, strength = performance.to_frame(), model.diagnostics(pretest=False).first_stage_f
     trusted, verdict = _verdict(table, level, a.replications)
     record = {
         "replications": a.replications,

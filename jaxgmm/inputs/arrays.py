@@ -36,6 +36,13 @@ class Columns(NamedTuple):
     names: tuple[str, ...]
 
 
+class Ways(NamedTuple):
+    """The columns that two names in `clusters` stand for."""
+
+    first: Container
+    second: Container
+
+
 def as_floats(role: str, value: Container) -> np.ndarray:
     """`value` as float64, without a copy where it already is. Missing values become NaN."""
     try:
@@ -159,8 +166,36 @@ def label_columns(role: str, labels: Container, n: int) -> list[pd.Series]:
     else:
         given = list(np.asanyarray(labels).T)
     if not given or any(np.shape(column) != (n,) for column in given):
-        raise InputError(f"`{role}` must hold {n} labels, or a column of them for each effect.")
+        each = "clustering" if role == "clusters" else "effect"
+        raise InputError(f"`{role}` must hold {n} labels, or a column of them for each {each}.")
     return [as_column(column).reset_index(drop=True) for column in given]
+
+
+def cluster_ways(clusters: Container, y: Columns) -> list[Container]:
+    """The labels of each clustering: one, or two if `clusters` has a column for each."""
+    shape = y.values.shape[:-1]
+    if is_frame(clusters) and len(shape) == 1:
+        ways = [column for _, column in as_frame(clusters).items()]
+    elif isinstance(clusters, Ways) or _is_list_of_columns(clusters, shape):
+        ways = list(clusters)
+    else:
+        if is_frame(clusters):
+            clusters = label_codes("clusters", clusters)
+        elif isinstance(clusters, list | tuple) and clusters and np.ndim(clusters[0]):
+            clusters = jnp.asarray(clusters) if is_traced(clusters) else np.array(clusters, object)
+        given = (len(clusters),) if isinstance(clusters, list | tuple) else np.shape(clusters)
+        fits = len(given) in (1, len(shape)) and given[-1] == shape[-1]
+        if fits or len(given) not in (2, len(shape) + 1) or given[-2] != shape[-1]:
+            return [clusters]
+        ways = [clusters[..., j] for j in range(given[-1])]
+    if len(ways) not in (1, 2):
+        raise InputError(f"`clusters` has {len(ways)} columns, and may have one or two.")
+    return ways
+
+
+def _is_list_of_columns(value: Container, shape: tuple[int, ...]) -> bool:
+    """Whether it holds whole columns. In a batch, a list of n labels for each data set does not."""
+    return isinstance(value, list | tuple) and bool(value) and np.shape(value[0]) == shape
 
 
 def cluster_codes(clusters: Container, y: Columns) -> tuple[np.ndarray | Array, int]:
@@ -184,10 +219,15 @@ def check_size(n: int, count: int, remedy: str, hac: bool = False) -> None:
     if count > MAX_COLUMNS:
         raise InputError(f"{count:,} columns are too many: the limit is {MAX_COLUMNS:,}. {remedy}")
     needed = 8 * count * ((_HAC_COPIES if hac else _COPIES) * int(n) + 3 * count)
+    check_room(needed, f"{count:,} columns of {n:,} rows", remedy)
+
+
+def check_room(needed: int, things: str, remedy: str) -> None:
+    """Refuse things that need more bytes than are free."""
     if needed > 2**27 and needed > (free := free_memory()):
         raise InputError(
-            f"{count:,} columns of {n:,} rows need about {needed / 1e9:,.1f} GB, and "
-            f"{free / 1e9:,.1f} GB are free. {remedy}"
+            f"{things} need about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free. "
+            f"{remedy}"
         )
 
 

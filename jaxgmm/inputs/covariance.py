@@ -4,21 +4,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, get_args
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import is_traced, namespace
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.inputs.arrays import Columns, cluster_codes
+from jaxgmm.inputs.arrays import Columns, Ways, cluster_codes, cluster_ways
 from jaxgmm.inputs.containers import Container
 from jaxgmm.inputs.options import check_number
 from jaxgmm.inputs.timeline import Timeline, timeline_of
 from jaxgmm.kernels.core.covariance import (
     Covariance,
     CovarianceKind,
+    SecondWay,
     layout_of,
+    second_way,
     with_overlap,
+    with_second_way,
     with_time_grid,
 )
 from jaxgmm.kernels.core.hac import HacKernel, TimeGrid
@@ -35,6 +39,19 @@ def check_known_labels(**labels: Container) -> None:
                 f"`{name}` must be the same in every replication here, and not traced. Make it "
                 "with NumPy, and not with jax.numpy or in `draw`."
             )
+
+
+def _cells(first: PyTree, second: PyTree, y: Columns) -> PyTree:
+    """Codes from 0 for the pairs of two clusterings' codes, within each data set."""
+    if is_traced(first, second):
+
+        def pairs(*ways: PyTree) -> PyTree:
+            both = jnp.column_stack(ways)
+            return jnp.unique(both, return_inverse=True, axis=0, size=len(both))[1].ravel()
+
+        return jnp.vectorize(pairs, signature="(n),(n)->(n)")(first, second)
+    both = first.astype(np.int64) * (int(second.max()) + 1) + second
+    return cluster_codes(both, y)[0]
 
 
 @dataclass(frozen=True)
@@ -75,6 +92,8 @@ class CovarianceOptions:
         options |= {"cov": cov.kind, "kernel": "bartlett", "centered": cov.centered}
         if changes.get("cov", cov.kind) == cov.kind:
             options |= {"clusters": cov.clusters, "kernel": cov.kernel}
+            if (second := second_way(cov)) is not None:
+                options["clusters"] = Ways(cov.clusters, second.clusters)
             if cov.bandwidth is not None and "lags" not in changes:
                 options["bandwidth"] = float(cov.bandwidth)
             if (grid := layout_of(cov).grid) is not None:
@@ -99,9 +118,14 @@ class CovarianceOptions:
 
         codes: PyTree = None
         if self.cov == "cluster":
-            codes, groups = cluster_codes(self.clusters, y)
-            nested = 0 if effects is None else effects.nested_rank(codes)
-            cov = replace(cov, kind="cluster", clusters=codes, groups=groups, nested=nested)
+            coded = [cluster_codes(way, y) for way in cluster_ways(self.clusters, y)]
+            ways, counts = zip(*coded, strict=True)
+            cov = replace(cov, kind="cluster", clusters=ways[0], groups=max(counts))
+            if len(ways) == 2:
+                cov = with_second_way(cov, SecondWay(ways[1], _cells(ways[0], ways[1], y)))
+            if effects is not None:
+                codes = np.stack(np.broadcast_arrays(*ways), axis=-2)
+                cov = replace(cov, nested=effects.nested_rank(codes))
         elif self.cov == "hac":
             bandwidth = self.bandwidth if self.lags is None else self.lags + 1
             width = None if bandwidth is None else shared(check_number("bandwidth", bandwidth))

@@ -58,6 +58,14 @@ def _within_clusters(codes: np.ndarray, clusters: np.ndarray) -> float:
     return float(np.sum(pairs / (sizes * (sizes - 1))))
 
 
+def _within_either(codes: np.ndarray, ways: np.ndarray) -> float:
+    """The same for pairs that share a cluster of one or the other of up to two clusterings."""
+    seen = sum(_within_clusters(codes, clusters) for clusters in ways)
+    if len(ways) == 1:
+        return seen
+    return seen - _within_clusters(codes, np.unique(ways, return_inverse=True, axis=1)[1])
+
+
 def _warn_of_idle_clusters(used: np.ndarray, telling: np.ndarray) -> None:
     count = np.unique(used).size
     if (idle := count - np.unique(telling).size) > _MOST_IDLE * count:
@@ -74,7 +82,7 @@ def row_overlap(
 
     The usual count, that of `lost_rows`, gives the digits of other packages. It is far off with
     many singletons, with levels that lie nearly within clusters, or with many levels both within
-    and across them.
+    and across them. `clusters` is (..., ways, n).
     """
     n, (rows, effect_codes) = int(effects.rows.sum()), _shared_levels(effects)
     if effects.rank >= n or not rows.size:
@@ -86,10 +94,10 @@ def row_overlap(
         if clusters is not None:
             inside = []  # these may overlap, as firms and their industries do
             for codes in effect_codes:
-                if lies_within(codes, clusters[rows]):
+                if any(lies_within(codes, way) for way in clusters[:, rows]):
                     inside.append(codes)
                 else:
-                    seen = _within_clusters(codes, clusters[rows])
+                    seen = _within_either(codes, clusters[:, rows])
                     found *= 1 + _gain(seen, int(codes.max()) + 1, rows.size)
             rank = joint_rank(inside)
             found *= 1 + _gain(rank, rank, rows.size)

@@ -11,13 +11,14 @@ from scipy.sparse.csgraph import connected_components
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import is_traced, namespace
 from jaxgmm.errors import EstimationError, InputError
-from jaxgmm.inputs.arrays import label_codes, label_columns
+from jaxgmm.inputs.arrays import check_size, label_codes, label_columns
 from jaxgmm.kernels.core.effects import without_effects
 
 _TOLERANCE = 1e-14
 _MAX_STEPS = 20_000
 _ABSORBED = 1e-9  # a column this much smaller afterwards is rounding error
 _EXACT_LEVELS = 2000
+_NO_RANK = 1e-10  # an eigenvalue of the products of dummies of length 1
 _COLUMNS = 64  # at a time
 
 
@@ -35,7 +36,7 @@ def _rank(blocks: list[sparse.csr_array]) -> int:
     if len(rest) > 1 and (others := sparse.hstack(rest)).shape[1] <= _EXACT_LEVELS:
         links = largest.T @ others
         left = np.linalg.eigvalsh((others.T @ others - links.T @ links).toarray())
-        return largest.shape[1] + int(np.sum(left > 1e-10))
+        return largest.shape[1] + int(np.sum(left > _NO_RANK))
 
     def groups(a: sparse.csr_array, b: sparse.csr_array) -> int:
         return connected_components(sparse.bmat([[None, a.T @ b], [b.T @ a, None]]))[0]
@@ -60,14 +61,14 @@ def lies_within(levels: np.ndarray, clusters: np.ndarray) -> bool:
 
 
 def for_each_member(function: Callable[[np.ndarray], float], clusters: np.ndarray) -> np.ndarray:
-    """A function of each data set's cluster codes, (..., n). Equal codes are read once."""
+    """A function of each data set's cluster codes, (..., ways, n). Equal codes are read once."""
     known: dict[bytes, float] = {}
     found = []
-    for codes in clusters.reshape(-1, clusters.shape[-1]):
+    for codes in clusters.reshape(-1, *clusters.shape[-2:]):
         if (key := codes.tobytes()) not in known:
             known[key] = function(codes)
         found.append(known[key])
-    return np.reshape(found, clusters.shape[:-1])
+    return np.reshape(found, clusters.shape[:-2])
 
 
 class FixedEffects:
@@ -99,20 +100,59 @@ class FixedEffects:
         self.rank = _rank(blocks)
 
     def nested_rank(self, clusters: np.ndarray) -> int:
-        """The degrees of freedom of the effects that lie within clusters, less the constant's."""
-        ranks = for_each_member(lambda codes: self._nested_rank(codes[self.rows]), clusters)
+        """The degrees of freedom of the effects within (..., ways, n) clusters, less 1."""
+        ranks = for_each_member(lambda codes: self._nested_rank(codes[:, self.rows]), clusters)
         if np.ptp(ranks):
             raise InputError(
                 "The effects must lie within the clusters in all data sets, or in none."
             )
         return int(ranks.flat[0])
 
-    def _nested_rank(self, clusters: np.ndarray) -> int:
-        return max(joint_rank([c for c in self.codes if lies_within(c, clusters)]) - 1, 0)
+    def _nested_rank(self, ways: np.ndarray) -> int:
+        inside = [c for c in self.codes if any(lies_within(c, clusters) for clusters in ways)]
+        return max(joint_rank(inside) - 1, 0)
 
-    def _residuals(self, columns: np.ndarray) -> np.ndarray:
+    def space(self, clusters: np.ndarray | None, what: str) -> tuple[np.ndarray, ...]:
+        """The fields of the kernels' `Effects`, for a method that `what` names.
+
+        The levels are those of the largest effect. With (..., n) clusters there are none, and
+        `rest` is net of the effects within the clusters.
+        """
+        levels, entries = np.zeros(self.rows.size, np.int32), np.zeros(self.rows.size)
+        if clusters is None:
+            largest = max(self.codes, key=np.max)
+            apart = [codes is largest for codes in self.codes]
+            levels[self.rows], entries[self.rows] = largest, _dummies(largest, self._root).data
+        else:
+            members = np.unique(clusters.reshape(-1, self.rows.size)[:, self.rows], axis=0)
+            apart = [all(lies_within(codes, own) for own in members) for codes in self.codes]
+        blocks = [_dummies(codes, self._root) for codes in self.codes]
+        first, others = (
+            [b for b, a in zip(blocks, apart, strict=True) if a == side] for side in (1, 0)
+        )
+        count = sum(block.shape[1] for block in others)
+        if count > _EXACT_LEVELS:
+            which = "besides the largest" if clusters is None else "that cross the clusters"
+            raise InputError(
+                f"{what} needs a column for each level of the absorbed effects {which}. There are "
+                f"{count:,}, and the limit is {_EXACT_LEVELS:,}."
+            )
+        check_size(self.rows.size, count, f"{what} needs them for the absorbed effects.")
+        rest = np.zeros((self.rows.size, count))
+        if others:
+            columns = sparse.hstack(others).toarray()
+            if first:
+                columns = self._residuals(columns, sparse.hstack(first, format="csr"))
+            values, vectors = np.linalg.eigh(columns.T @ columns)
+            values, vectors = values[values > _NO_RANK], vectors[:, values > _NO_RANK]
+            # The symmetric root is the same on every machine, which eigenvectors need not be.
+            rest[self.rows] = columns @ (vectors / np.sqrt(values) @ vectors.T)
+        return levels, entries, rest
+
+    @staticmethod
+    def _residuals(columns: np.ndarray, dummies: sparse.csr_array) -> np.ndarray:
         """Least squares on the dummies by conjugate gradients, for all the columns at once."""
-        rest, dummies = columns.copy(), self._dummies
+        rest = columns.copy()
         limit = _TOLERANCE**2 * np.sum(columns**2, axis=0)
         direction = dummies.T @ rest
         size = np.sum(direction**2, axis=0)
@@ -147,7 +187,7 @@ class FixedEffects:
             with np.errstate(invalid="ignore"):
                 columns = flat[self.rows, start : start + _COLUMNS].astype(float)
                 columns = (columns - columns[0]) * root
-                rest = self._residuals(columns)
+                rest = self._residuals(columns, self._dummies)
                 gone = np.sum(rest**2, axis=0) < _ABSORBED**2 * np.sum(columns**2, axis=0)
             result[self.rows, start : start + _COLUMNS] = np.where(gone, 0, rest / root)
         return result

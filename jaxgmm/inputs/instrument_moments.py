@@ -38,6 +38,11 @@ class InstrumentMoments:
         z = self._z(data).astype(float)
         return jnp.kron(jnp.eye(q // z.shape[1]), z.T @ z / len(z))
 
+    def first_rows(self, q: int, data: PyTree) -> Array:
+        """(n, equations, q), the roots of the terms whose mean is `first_variance`."""
+        z = self._z(data).astype(float)
+        return jnp.kron(jnp.eye(q // z.shape[1])[None], z[:, None])
+
 
 def instrument_moments(
     residuals: MomentFunction, instruments: Callable[[PyTree], Array] | Hashable | list[Hashable]

@@ -30,6 +30,7 @@ class Absorbed(NamedTuple):
 
     effects: "FixedEffects"
     y: PyTree  # before they were removed
+    x: PyTree  # likewise
 
 
 class LinearData(NamedTuple):
@@ -90,5 +91,6 @@ def linear_data(
     batch_shape(rank, **arrays)
     cov = options.covariance(blocks["y"], index, weights, effects)
     batch = batch_shape(rank, clusters=cov.clusters, **arrays)
-    absorbed = None if effects is None else Absorbed(effects, blocks["y"].values[..., 0])
+    as_given = blocks["y"].values[..., 0], blocks["x"].values
+    absorbed = None if effects is None else Absorbed(effects, *as_given)
     return LinearData(Data(**arrays), cov, batch, names, absorbed, index)

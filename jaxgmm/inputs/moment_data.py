@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import is_traced, namespace
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.inputs.arrays import as_floats, as_numbers
+from jaxgmm.inputs.arrays import Ways, as_floats, as_numbers
 from jaxgmm.inputs.containers import (
     Container,
     as_column,
@@ -78,11 +78,17 @@ def _named_column(data: Container, name: str) -> Container:
     return data[name] if traced else as_frame(data, name.__eq__)[name]
 
 
+def _two_names(option: Container) -> list[str]:
+    is_pair = isinstance(option, list | tuple) and len(option) == 2
+    return list(option) if is_pair and all(isinstance(name, str) for name in option) else []
+
+
 def without_labels(data: PyTree, *options: Container) -> PyTree:
     """A dict of data without the text columns that some options name, which no moment can use."""
     if type(data) is not dict:
         return data
     named = [name for name in options if isinstance(name, str)]
+    named += [name for option in options for name in _two_names(option)]
     text = [k for k in named if not is_traced(data[k]) and not _has_numbers(as_column(data[k]))]
     return {k: v for k, v in data.items() if k not in text}
 
@@ -92,6 +98,8 @@ def row_options(data: PyTree, **options: Container) -> tuple[dict[str, Container
     for role, value in options.items():
         if isinstance(value, str):
             options[role] = _named_column(data, value)
+        elif role == "clusters" and (names := _two_names(value)):
+            options[role] = Ways(*(_named_column(data, name) for name in names))
     leaves = jax.tree.leaves_with_path(data, _is_leaf)
     named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
     return options, shared_index(named | options)

@@ -33,5 +33,5 @@ def model_like(real: IV, data: Data, settings: dict[str, Any]) -> IV:
     if settings and settings != {"cov": cov.kind}:
         options, y = CovarianceOptions.like(cov, settings), Columns(rows.y[:, None], ())
         cov = options.covariance(y, inputs.index, rows.weights, absorbed and absorbed.effects)
-    model = real._with_data(rows, cov, effects=absorbed and absorbed._replace(y=rows.y))
+    model = real._with_data(rows, cov, effects=absorbed and absorbed._replace(y=rows.y, x=rows.x))
     return model._with(_small_sample=small_sample)

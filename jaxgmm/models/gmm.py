@@ -39,8 +39,9 @@ from jaxgmm.inputs.timeline import check_rows_in_order
 from jaxgmm.kernels.core.covariance import Covariance
 from jaxgmm.kernels.core.hac import HacKernel
 from jaxgmm.kernels.core.status import first_failure
-from jaxgmm.kernels.estimators.gmm_fit import GmmEstimator
+from jaxgmm.kernels.estimators.gmm_fit import GmmErrors, GmmEstimator
 from jaxgmm.kernels.estimators.solver import Optimizer
+from jaxgmm.kernels.estimators.variances.choices import check_one_way
 from jaxgmm.kernels.selection.relevance import Penalty
 from jaxgmm.models import wald
 from jaxgmm.models.model import Model, verb
@@ -152,7 +153,7 @@ class GMM(Model):
             whole,
             traced,
         )
-        self._facts = CovarianceFacts.of(covariance, None, q, traced)
+        self._facts = CovarianceFacts.of(covariance, None, q, traced, linear=False)
 
     def _with_only(self, mask: np.ndarray) -> "GMM":
         return self._with(_inputs=self._inputs.with_only(mask))
@@ -178,8 +179,9 @@ class GMM(Model):
         max_steps: int = 100,
         starts: ArrayLike | None = None,
         optimizer: Optimizer | None = None,
+        errors: GmmErrors = "sandwich",
     ) -> Fit:
-        """Estimate the parameters, with sandwich standard errors.
+        """Estimate the parameters, with their standard errors.
 
         GMM minimises n g' W g. One step takes a given W. Two steps take inv(S) at the first
         estimate, and "iterated" repeats that until it settles. The continuously updated estimator
@@ -193,6 +195,9 @@ class GMM(Model):
             max_steps: for each minimisation, and for the rounds of "iterated".
             starts: (s, p) further starting points.
             optimizer: an optax optimiser, which runs first. Gauss-Newton then checks its answer.
+            errors: "sandwich"; "many", for "cue" with many moments; "windmeijer", for the estimated
+                weight of "two-step" and "iterated"; or "misspecified", for those and "one-step" if
+                the moments cannot all be true.
 
         Returns:
             A `Fit`, with `params` of shape (..., p), `std_errors` and `j_test`.
@@ -205,8 +210,9 @@ class GMM(Model):
             >>> model.fit().params.round(2)
             array([1.97])
         """
-        job = FitJob.checked(self._inputs, estimator, weight_matrix, max_steps, starts, optimizer)
-        return as_fit(self._inputs, fit_in_passes(self._inputs, job), estimator)
+        given = (estimator, weight_matrix, max_steps, starts, optimizer, errors)
+        job = FitJob.checked(self._inputs, *given)
+        return as_fit(self._inputs, fit_in_passes(self._inputs, job), job)
 
     @verb
     def diagnostics(self, suspect: Labels = ()) -> GmmDiagnostics:
@@ -279,6 +285,7 @@ class GMM(Model):
         target: Labels | None = None,
         *,
         estimator: GmmEstimator = "two-step",
+        errors: GmmErrors = "sandwich",
     ) -> Test:
         """Test that some parameters equal given values.
 
@@ -292,7 +299,7 @@ class GMM(Model):
                 dict or a labelled column is matched by name, and by default names the targets.
             method: "wald", "s" (also called "ar"), "k" or "clr".
             target: the parameters, by name or position; by default all.
-            estimator: for "wald", as in `fit`.
+            estimator, errors: for "wald", as in `fit`.
 
         Returns:
             A `Test`, with `statistic`, `df` and `p_value`.
@@ -306,9 +313,11 @@ class GMM(Model):
             0.97
         """
         target = named_targets(value, target, self._inputs.names)
-        inference = self._inference(method, target, estimator)
+        inference = self._inference(method, target, estimator, errors)
         if method == "wald":
-            return wald.test_coefficients(self.fit(estimator), value, inference.targets)
+            return wald.test_coefficients(
+                self.fit(estimator, errors=errors), value, inference.targets
+            )
         return inference.test(value)
 
     @verb
@@ -320,13 +329,14 @@ class GMM(Model):
         *,
         estimator: GmmEstimator = "two-step",
         within: ArrayLike | None = None,
+        errors: GmmErrors = "sandwich",
     ) -> ConfidenceSet:
         """The values of one parameter at which `test` has a p-value of at least 1 - level.
 
         A robust set can be empty or have several pieces (Stock and Wright 2000).
 
         Args:
-            method, estimator: as in `test`.
+            method, estimator, errors: as in `test`.
             level: the probability of covering the true value.
             target: a name or a position. It may be left out with one parameter.
             within: the two ends between which a robust set is searched for. They default to the
@@ -345,10 +355,10 @@ class GMM(Model):
             array([[1.7 , 2.24]])
         """
         level = check_level(level)
-        inference = self._inference(method, target, estimator)
+        inference = self._inference(method, target, estimator, errors)
         check_one_target(inference.targets, self._inputs.names)
         if method == "wald":
-            return wald.interval(self.fit(estimator), level, inference.targets[0])
+            return wald.interval(self.fit(estimator, errors=errors), level, inference.targets[0])
         return inference.confidence_set(level, within)
 
     @verb
@@ -359,11 +369,12 @@ class GMM(Model):
         target: Labels | None = None,
         *,
         estimator: GmmEstimator = "two-step",
+        errors: GmmErrors = "sandwich",
     ) -> ConfidenceRegion:
         """The points for several parameters at which `test` has a p-value of at least 1 - level.
 
         Args:
-            method, target, estimator: as in `test`.
+            method, target, estimator, errors: as in `test`.
             level: the probability of covering the true point.
 
         Returns:
@@ -379,15 +390,19 @@ class GMM(Model):
             array([ True, False])
         """
         level = check_level(level)
-        inference = self._inference(method, target, estimator)
+        inference = self._inference(method, target, estimator, errors)
         if method == "wald":
-            return wald.region(self.fit(estimator), level, inference.targets)
+            return wald.region(self.fit(estimator, errors=errors), level, inference.targets)
         return inference.region(level)
 
-    def _inference(self, method: Method, target: Labels | None, estimator: str) -> GmmInference:
+    def _inference(
+        self, method: Method, target: Labels | None, estimator: str, errors: str
+    ) -> GmmInference:
         check_option("method", method, get_args(Method))
         if method != "wald" and estimator != "two-step":
             raise InputError('`estimator` applies only to the method "wald".')
+        if method != "wald" and errors != "sandwich":
+            raise InputError('`errors` applies only to the method "wald".')
         targets = target_positions(target, self._inputs.names, len(self._inputs.names))
         return GmmInference(self._inputs, method if method in ("k", "clr") else "s", targets)
 
@@ -431,8 +446,8 @@ class GMM(Model):
         found = run(inputs, "select moments", job)
         found.warn_of_candidates()
         best = found.result
-        fitted = fit_in_passes(inputs, FitJob(estimator, mask=best.chosen))
-        fit = as_fit(inputs, fitted, estimator, best.status != 0)
+        fit_job = FitJob(estimator, mask=best.chosen)
+        fit = as_fit(inputs, fit_in_passes(inputs, fit_job), fit_job, best.status != 0)
         ranking = (best.chosen, best.value[()], best.top_masks, best.top_values)
         links = partial(self.select, *given, estimator=estimator, level=level), self._with_only
         return Selection(
@@ -472,6 +487,7 @@ class GMM(Model):
         """
         check_option("estimator", estimator, get_args(GmmEstimator))
         inputs = self._inputs
+        check_one_way("Focused selection", inputs.cov)
         aim, targets = suspects.read_target(target, inputs.names, len(inputs.names))
         sets = suspects.suspects(suspect, candidates, "moment", inputs.moment_names)
         baseline = sets.check_baseline(len(inputs.names), "moments")

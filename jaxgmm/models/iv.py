@@ -30,17 +30,21 @@ from jaxgmm.inputs.suspects import FocusTarget, SuspectLabels, SuspectSets
 from jaxgmm.kernels.core.covariance import Covariance, CovarianceKind
 from jaxgmm.kernels.core.hac import HacKernel
 from jaxgmm.kernels.core.sample import Data
-from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
+from jaxgmm.kernels.estimators.linear_fit import JACKKNIFED, LinearEstimator
+from jaxgmm.kernels.estimators.variances.choices import Errors, check_one_way
+from jaxgmm.kernels.inference.wild_signs import SignKind
 from jaxgmm.kernels.selection.relevance import Penalty
 from jaxgmm.models import wald
 from jaxgmm.models.linear.diagnostics import diagnose
 from jaxgmm.models.linear.equation import Recipe, Specification
 from jaxgmm.models.linear.fit import FitJob, as_fit
 from jaxgmm.models.linear.focus import FocusRequest
+from jaxgmm.models.linear.forms import CriticalValues
 from jaxgmm.models.linear.inputs import LinearInputs
-from jaxgmm.models.linear.robust import CriticalValues, Method, RobustInference
+from jaxgmm.models.linear.robust import WILD, Method, RobustInference
 from jaxgmm.models.linear.select import RelevanceJob, SelectionCriterion, SelectJob
 from jaxgmm.models.linear.sources import Linear
+from jaxgmm.models.linear.wild import WildOptions
 from jaxgmm.models.model import Model, verb
 from jaxgmm.models.procedure import Procedure, Verb, Wild, outputs, with_defaults
 from jaxgmm.models.runner import run
@@ -69,7 +73,8 @@ class IV(Model):
             Each has y's shape, for one column, or one more axis. Axes of size 1 broadcast.
         intercept: whether to add a constant to the controls.
         cov: the covariance of the errors: "homoskedastic", "robust", "cluster" or "hac".
-        clusters: for "cluster", labels of shape (n,) or y's shape.
+        clusters: for "cluster", labels of shape (n,) or y's shape. For two-way clusters, they have
+            a last axis with a column for each.
         lags, bandwidth: for "hac", the Newey-West lags, or the bandwidth, which is lags + 1. With
             neither, it is chosen from the data.
         weights: of shape (n,) or y's shape. Rows are scaled by their roots; zero drops a row.
@@ -168,7 +173,8 @@ class IV(Model):
                 is an intercept unless it says `0 +`.
             data: a pandas, Polars or Arrow table, or a dict of columns. If those are traced, each
                 term must be a column or a product of columns.
-            clusters, weights, absorb: as in `IV`, or the names of columns.
+            clusters, weights, absorb: as in `IV`, or the names of columns. Two names in
+                `clusters` give two-way clusters.
             time, entity: likewise. They also say which row `lag` takes.
             **settings: the other arguments of `IV`, such as `cov`.
 
@@ -232,6 +238,7 @@ class IV(Model):
         alpha: float | None = None,
         weight_matrix: ArrayLike | None = None,
         max_steps: int = 200,
+        errors: Errors = "sandwich",
     ) -> Fit:
         """Estimate the coefficients, with standard errors under the model's covariance.
 
@@ -243,14 +250,22 @@ class IV(Model):
 
         Args:
             estimator: "ols", "2sls", "liml", "fuller", "b2sls" (bias-adjusted 2SLS) or "k-class";
-                "jive", the jackknife; "one-step", "two-step", "iterated" or "cue", which are GMM;
-                or "el" and "et", for empirical likelihood and exponential tilting.
+                "jive" or "ujive", the jackknife; "hlim" or "hful", the jackknife forms of LIML and
+                Fuller; "one-step", "two-step", "iterated" or "cue", which are GMM; or "el" and
+                "et", for empirical likelihood and exponential tilting.
             kappa: for "k-class".
-            alpha: for "fuller", whose kappa is LIML's less alpha / (n - q - k); 1 by default.
+            alpha: for "fuller", whose kappa is LIML's less alpha / (n - q - k), and for "hful".
+                It is 1 by default.
             weight_matrix: the first W of the GMM estimators, by default that of 2SLS. It is
                 (q, q) for the instruments with the controls partialled out, or square over the
                 instruments, controls and intercept, in that order.
             max_steps: the most iterations of "iterated", "el" and "et".
+            errors: "sandwich", or for "hlim" and "hful" their own. For OLS and 2SLS, "hc2" and
+                "hc3" allow for the rows' leverage, and "cr2" and "cr3" for the clusters'. "many"
+                allows for many instruments in "liml", "fuller" and "cue", and changes J to suit.
+                "windmeijer" allows for the estimated weight of "two-step" and "iterated".
+                "misspecified" holds if the moments cannot all be true, for "2sls", "ujive" and
+                GMM but "cue". A combination that is not defined is refused.
 
         Returns:
             A `Fit`. Its `params`, (..., p + k), hold beta, then gamma, then the intercept.
@@ -264,9 +279,9 @@ class IV(Model):
             array([1.95, 0.06])
         """
         inputs, small_sample = self._inputs, self._small_sample
-        given = (estimator, kappa, alpha, weight_matrix, max_steps)
-        fit = run(inputs, "fit the model", FitJob.checked(inputs, small_sample, *given))
-        return as_fit(self._specification, fit, estimator)
+        given = (estimator, kappa, alpha, weight_matrix, max_steps, errors)
+        job = FitJob.checked(inputs, small_sample, *given)
+        return as_fit(self._specification, run(inputs, "fit the model", job), job)
 
     @verb
     def select(
@@ -327,7 +342,7 @@ class IV(Model):
             best.value[()],
             best.top_masks & (status == 0)[..., None, None],
             best.top_values,
-            as_fit(self._with_only(chosen)._specification, fit, estimator),
+            as_fit(self._with_only(chosen)._specification, fit, job.fit),
             as_status(status),
             partial(self.select, *given, estimator=estimator, level=level),
             self._with_only,
@@ -416,6 +431,7 @@ class IV(Model):
     def _focus_request(
         self, suspect: SuspectLabels, target: FocusTarget, candidates: SuspectSets
     ) -> FocusRequest:
+        check_one_way("Focused selection", self._inputs.cov)
         order = self._inputs.user_order(len(self._inputs.x_names))
         return FocusRequest.prepare(self._inputs, order, suspect, target, candidates)
 
@@ -446,7 +462,7 @@ class IV(Model):
         return Relevance(names, correlations, entropy, contribution, share, as_status(status))
 
     @verb
-    def diagnostics(self, suspect: Labels = ()) -> Diagnostics:
+    def diagnostics(self, suspect: Labels = (), *, pretest: bool | None = None) -> Diagnostics:
         """Measure the instruments' strength, and test the specification.
 
         Under homoskedasticity the first-stage F is (x'Px / q) / (x'Mx / (n - q - k)) (Stock, Wright
@@ -456,6 +472,8 @@ class IV(Model):
 
         Args:
             suspect: the instruments, by name or position, whose validity the C test examines.
+            pretest: whether to compute Mikusheva and Sun's `jackknife_f`, whose time grows with the
+                square of n. By default it is computed from 10 instruments on, if that is quick.
 
         Returns:
             A `Diagnostics`. Printed, it says whether the instruments are weak, and what to do.
@@ -468,7 +486,8 @@ class IV(Model):
             >>> model.diagnostics().first_stage_f.round(1)
             array([81.])
         """
-        return diagnose(self._inputs, positions("instrument", suspect, self._inputs.z_names))
+        named = positions("instrument", suspect, self._inputs.z_names)
+        return diagnose(self._inputs, named, pretest)
 
     @verb
     def test(
@@ -479,6 +498,10 @@ class IV(Model):
         *,
         estimator: LinearEstimator = "2sls",
         critical_values: CriticalValues | None = None,
+        errors: Errors = "sandwich",
+        draws: int | None = None,
+        signs: SignKind = "rademacher",
+        seed: int = 0,
     ) -> Test:
         """Test that some coefficients equal given values.
 
@@ -492,11 +515,16 @@ class IV(Model):
             value: a number, one for each target, or such values for each data set of a batch. A
                 dict or a labelled column is matched by name, and by default names the targets.
             method: "wald", or a test that is robust to weak instruments: "ar" (also called "s"),
-                "k", "clr", "wang-zivot" or "bonferroni".
+                "k", "clr", "wang-zivot" or "bonferroni"; or "jackknife-ar", for many of them.
+                "wild-wald" and "wild-ar" are wild bootstraps, for few clusters.
             target: the coefficients, by name or position; by default all the endogenous ones.
             estimator: for "wald", as in `fit`.
             critical_values: for "ar", "f" or "chi2". The default is "f" under homoskedasticity
                 or `small_sample`.
+            errors: for "wald", as in `fit`.
+            draws, signs, seed: for the wild bootstraps. The signs are "rademacher", which are 1 or
+                -1, or Webb's six values, "webb". Each pattern of them is drawn once if there are at
+                most `draws`. By default that is so up to 4,096 patterns, and else there are 999.
 
         Returns:
             A `Test`, with `statistic`, `df` and `p_value`.
@@ -509,11 +537,12 @@ class IV(Model):
             >>> print(model.test(2.0, "ar").p_value.round(2))
             0.83
         """
-        self._check_method(method, estimator, critical_values)
+        wild = WildOptions(draws, signs, seed)
+        self._check_method(method, estimator, errors, critical_values, wild)
         target = named_targets(value, target, self._names)
         if method != "wald":
-            return self._robust(method, target, critical_values).test(value)
-        fit = self.fit(estimator)
+            return self._robust(method, target, critical_values, wild).test(value)
+        fit = self.fit(estimator, errors=errors)
         return wald.test_coefficients(fit, value, self._targets(target, fit.names))
 
     @verb
@@ -525,6 +554,10 @@ class IV(Model):
         *,
         estimator: LinearEstimator = "2sls",
         critical_values: CriticalValues | None = None,
+        errors: Errors = "sandwich",
+        draws: int | None = None,
+        signs: SignKind = "rademacher",
+        seed: int = 0,
     ) -> ConfidenceSet:
         """The values of one coefficient at which `test` has a p-value of at least 1 - level.
 
@@ -532,7 +565,7 @@ class IV(Model):
         Anderson-Rubin set can be empty (Stock, Wright and Yogo 2002, section 5).
 
         Args:
-            method, estimator, critical_values: as in `test`.
+            method, estimator, critical_values, errors, draws, signs, seed: as in `test`.
             level: the probability of covering the true value.
             target: a name or a position. It may be left out with one endogenous regressor.
 
@@ -547,12 +580,13 @@ class IV(Model):
             >>> model.confidence_set("clr").pieces.round(2)
             array([[1.82, 2.06]])
         """
-        self._check_method(method, estimator, critical_values)
+        wild = WildOptions(draws, signs, seed)
+        self._check_method(method, estimator, errors, critical_values, wild)
         level = check_level(level)
         check_one_target(self._targets(target, self._names), self._names)
         if method != "wald":
-            return self._robust(method, target, critical_values).confidence_set(level)
-        fit = self.fit(estimator)
+            return self._robust(method, target, critical_values, wild).confidence_set(level)
+        fit = self.fit(estimator, errors=errors)
         return wald.interval(fit, level, self._targets(target, fit.names)[0])
 
     @verb
@@ -563,6 +597,7 @@ class IV(Model):
         target: Labels | None = None,
         *,
         critical_values: CriticalValues | None = None,
+        errors: Errors = "sandwich",
     ) -> ConfidenceRegion:
         """The points for several coefficients at which `test` has a p-value of at least 1 - level.
 
@@ -572,7 +607,7 @@ class IV(Model):
         Args:
             method: "ar" (also called "s"), or "wald" for the ellipsoid around 2SLS.
             level: the probability of covering the true point.
-            target, critical_values: as in `test`.
+            target, critical_values, errors: as in `test`.
 
         Returns:
             A `ConfidenceRegion`, with `contains(points)` and `project(name)`.
@@ -589,9 +624,10 @@ class IV(Model):
         check_option("method", method, ("ar", "s", "wald"))
         level = check_level(level)
         if method == "wald":
-            fit = self.fit()
+            fit = self.fit(errors=errors)
             return wald.region(fit, level, self._targets(target, fit.names))
-        return self._robust(method, target, critical_values).region(level)
+        self._check_method(method, "2sls", errors, critical_values, WildOptions())
+        return self._robust(method, target, critical_values, WildOptions()).region(level)
 
     def _procedure(self, what: Verb, given: dict[str, Any]) -> Procedure:
         inputs, order = self._inputs, np.array(self._inputs.user_order(len(self._inputs.x_names)))
@@ -609,10 +645,10 @@ class IV(Model):
         def apply(subject: Linear) -> dict[str, Array]:
             sample, chosen = subject.sample, None
             if isinstance(job, FitJob):
-                fit = job(subject)
+                fit = job(subject).fit
             else:
-                best, fit, _ = job(subject)
-                chosen = best.chosen
+                best, whole, _ = job(subject)
+                fit, chosen = whole.fit, best.chosen
             # If a control is lost, as when a category is not drawn, the others change meaning.
             sound = (order < len(inputs.x_names)) | sample.controls.factor.kept.all()
             return outputs(fit.status, jnp.where(sound, fit.params[order], jnp.nan), chosen)
@@ -626,13 +662,20 @@ class IV(Model):
                 "After a selection, JIVE on resampled rows has the bias of 2SLS. Wild draws do not."
             )
         jive = what == "fit" and given["estimator"] == "jive"
-        return inputs.procedure(apply, self._names, wild)._replace(leaves_out=jive)
+        procedure = inputs.procedure(apply, self._names, wild)
+        return procedure._replace(leaves_out=jive, minds_copies=given["estimator"] in JACKKNIFED)
 
     @staticmethod
-    def _check_method(method: str, estimator: str, critical_values: str | None) -> None:
+    def _check_method(
+        method: str, estimator: str, errors: str, critical_values: str | None, wild: WildOptions
+    ) -> None:
         check_option("method", method, get_args(Method))
         if method != "wald" and estimator != "2sls":
             raise InputError('`estimator` applies only to the method "wald".')
+        if method != "wald" and errors != "sandwich":
+            raise InputError('`errors` applies only to the method "wald".')
+        if method not in WILD and wild.are_given():
+            raise InputError('`draws`, `signs` and `seed` apply only to "wild-wald" and "wild-ar".')
         if critical_values is not None and method not in ("ar", "s"):
             raise InputError('`critical_values` applies only to the method "ar".')
 
@@ -642,12 +685,16 @@ class IV(Model):
         return tuple(names[j] for j in self._inputs.user_order(len(self._inputs.x_names)))
 
     def _robust(
-        self, method: str, target: Labels | None, critical_values: CriticalValues | None
+        self,
+        method: str,
+        target: Labels | None,
+        critical_values: CriticalValues | None,
+        wild: WildOptions,
     ) -> RobustInference:
         order = self._inputs.user_order(len(self._inputs.x_names))
         targets = tuple(order[j] for j in self._targets(target, self._names))
         return RobustInference.prepare(
-            self._inputs, method, targets, self._small_sample, critical_values
+            self._inputs, method, targets, self._small_sample, critical_values, wild
         )
 
     def _targets(self, target: Labels | None, names: tuple[str, ...]) -> tuple[int, ...]:

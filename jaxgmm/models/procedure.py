@@ -35,6 +35,7 @@ class Procedure(NamedTuple):
     moments: tuple[str, ...]
     wild: Wild | None = None  # None if the wild bootstrap would mislead
     leaves_out: bool = False  # whether it is JIVE, which must leave out a row with its copies
+    minds_copies: bool = False  # whether it leaves out single rows, and so needs wild draws
 
 
 def outputs(
@@ -56,5 +57,9 @@ def with_defaults(
         bound = inspect.signature(getattr(model, verb)).bind(**given)
     except TypeError as error:
         raise InputError(f"The arguments do not fit `{verb}`: {error}.") from None
+    if "errors" in bound.arguments:
+        raise InputError(
+            "`errors` does not apply to the bootstrap, which reads only the estimates."
+        )
     bound.apply_defaults()
     return bound.arguments

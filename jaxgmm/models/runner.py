@@ -29,10 +29,11 @@ Found = TypeVar("Found", bound=HasStatus)
 
 
 class Reads(NamedTuple):
-    """What a job needs of a linear model, besides the reduced instruments and regressors."""
+    """What a job needs of a model, besides what every job does."""
 
     controls: bool = False
     rows_often: bool = False  # many passes over the rows, under any covariance
+    weight_rows: bool = False  # of a nonlinear model, each row's part in the first weight
 
 
 class Checks(NamedTuple):
@@ -79,6 +80,10 @@ class Inputs(Protocol[Subject]):
     def batch(self) -> tuple[int, ...]:
         """The shape of the batch, which is () for one data set."""
 
+    @property
+    def traced(self) -> bool:
+        """Whether any of its arrays is."""
+
     def source(self, reads: Reads) -> Source[Subject]:
         """The source for a job that needs this."""
 
@@ -114,14 +119,27 @@ def attempt(
     return _apply(inputs.source(job.reads), job, inputs.batch, only)[0]
 
 
-def run(inputs: Inputs[Subject], task: str, job: Job[Subject, Found]) -> Found:
-    """The job's result for each member. `task` words it for the error or warning on a failure."""
+def _with_second_tries(
+    inputs: Inputs[Subject], job: Job[Subject, Found]
+) -> tuple[Found, Checks | None]:
     source = inputs.source(job.reads)
     outputs = found, checks = _apply(source, job, inputs.batch, None)
     careful = source.more_careful()
-    if is_traced(found, source):  # nothing can be said or redone, as no value is known
-        return found if careful is None else _apply(careful, job, inputs.batch, None)[0]
+    if is_traced(found, source):  # nothing can be redone, as no value is known
+        return outputs if careful is None else _apply(careful, job, inputs.batch, None)
     if careful is not None and checks is not None and (redo := np.array(checks.redo)).any():
         overwrite(outputs, redo, _apply(careful, job, inputs.batch, np.flatnonzero(redo)))
-    inputs.report(task, np.asarray(found.status), checks)
+    return outputs
+
+
+def run_quietly(inputs: Inputs[Subject], job: Job[Subject, Found]) -> Found:
+    """`run`, for a result whose failure is only a status."""
+    return _with_second_tries(inputs, job)[0]
+
+
+def run(inputs: Inputs[Subject], task: str, job: Job[Subject, Found]) -> Found:
+    """The job's result for each member. `task` words it for the error or warning on a failure."""
+    found, checks = _with_second_tries(inputs, job)
+    if not is_traced(found) and not inputs.traced:
+        inputs.report(task, np.asarray(found.status), checks)
     return found

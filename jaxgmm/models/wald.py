@@ -27,10 +27,10 @@ def test_coefficients(fit: Fit, value: Values, targets: tuple[int, ...]) -> Test
     estimate = Estimate(fit.params[..., picked], cov, codes(fit.status))  # type: ignore[arg-type]
     statistic, df, status = run_batch(wald_test, (estimate, null), batch)
     report(fresh(status, fit.status), "compute the Wald test")
-    if fit.df_resid is not None:
+    if (denominator := fit._df_of(picked)) is not None:
         statistic = statistic / df
     name = f"Wald test of {', '.join(fit.names[j] for j in picked)}"
-    return Test(name, statistic[()], df[()], as_status(status), fit.df_resid)
+    return Test(name, statistic[()], df[()], as_status(status), denominator)
 
 
 def interval(fit: Fit, level: float, target: int) -> ConfidenceSet:
@@ -71,7 +71,8 @@ class _Ellipsoid:
 
 def region(fit: Fit, level: float, targets: tuple[int, ...]) -> ConfidenceRegion:
     """The Wald ellipsoid of several coefficients."""
-    critical, picked = laws.critical_wald(level, len(targets), fit.df_resid), np.array(targets)
+    picked = np.array(targets)
+    critical = laws.critical_wald(level, len(targets), fit._df_of(picked))
     names, status = tuple(fit.names[j] for j in targets), codes(fit.status)
     centre, cov = fit.params[..., picked], fit.cov[..., picked, :][..., picked]
     shape = _Ellipsoid(names, level, centre, cov, critical, status)

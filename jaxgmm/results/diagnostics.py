@@ -21,6 +21,7 @@ from jaxgmm.results.hypothesis_test import Test
 from jaxgmm.results.model_result import ModelResult, on_host
 from jaxgmm.results.traceable.pytrees import FIXED
 
+MANY_INSTRUMENTS = 10
 _BIASES = (0.05, 0.10, 0.20, 0.30)
 _SIZES = (0.10, 0.15, 0.20, 0.25)
 _WEAKNESSES: dict[Weakness, tuple[float, ...]] = {
@@ -38,6 +39,8 @@ MEASURES = {
     "kleibergen_paap": "Kleibergen-Paap F",
     "effective_f": "Effective F",
 }
+PRETEST = {"jackknife_f": "Jackknife F"}
+_STRONG_JACKKNIFE = 4.14  # Mikusheva and Sun's (2022) cut-off for a 5% Wald test of size under 10%
 TESTS = {
     "kleibergen_paap_lm": "Kleibergen-Paap rk LM",
     "kleibergen_paap_wald": "Kleibergen-Paap rk Wald",
@@ -53,6 +56,16 @@ _NEEDS = {
     "j_test": "the model is exactly identified",
     "c_test": "the other instruments must identify the model, and a suspect one must be in use",
 }
+
+
+def many_instruments_remedy(cov: str) -> str:
+    """A sentence on what to do about many instruments, under a kind of covariance."""
+    if cov == "homoskedastic":
+        return 'Use fit("liml", errors="many"), fit("hful") or confidence_set("jackknife-ar").'
+    if cov == "robust":
+        return 'Use fit("hful") or confidence_set("jackknife-ar").'
+    wild = ' or confidence_set("wild-ar")' if cov == "cluster" else ""
+    return f'Use fit("cue", errors="many"){wild}.'
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -79,6 +92,7 @@ class Diagnostics(ModelResult):
     status: Any  # of the data
     _effective: EffectiveF
     _offered: int = field(default=0, metadata=FIXED)  # instruments, which bounds `q`
+    jackknife_f: Any = None  # Mikusheva and Sun's pretest, or None if it was not asked for
 
     @property
     @on_host
@@ -171,6 +185,23 @@ class Diagnostics(ModelResult):
             )
         return f"The instruments are not weak: {facts}. 2SLS and Wald intervals are reasonable."
 
+    def _advice_on_many(self) -> list[str]:
+        strong = self.jackknife_f is not None and self.jackknife_f > _STRONG_JACKKNIFE
+        notes = []
+        if self.q >= MANY_INSTRUMENTS and self.weak:
+            notes.append(
+                f"With {self.q} instruments, the plain standard errors of LIML are too small too. "
+                + many_instruments_remedy(self.cov_type)
+            )
+        if self.jackknife_f is not None and not np.isnan(self.jackknife_f):
+            verdict = (
+                "above {}: together the instruments are strong enough for HFUL's Wald interval."
+                if strong
+                else 'not above {}: even HFUL may mislead, so use confidence_set("jackknife-ar").'
+            )
+            notes.append(f"The jackknife F is {verdict.format(_STRONG_JACKKNIFE)}")
+        return notes
+
     def _rows(self) -> dict[str, tuple[Any, Any, Any]]:
         rows, nothing = {}, np.full(np.shape(self.status), np.nan)
         for name, label in MEASURES.items():
@@ -180,6 +211,8 @@ class Diagnostics(ModelResult):
             elif name != "conditional_f" or len(self.names) > 1:
                 for j, regressor in enumerate(self.names):
                     rows[f"{label} ({regressor})"] = (values[..., j], nothing, nothing)
+        if self.jackknife_f is not None:
+            rows[PRETEST["jackknife_f"]] = (self.jackknife_f, nothing, nothing)
         for name, label in TESTS.items():
             if (test := getattr(self, name)) is not None:
                 rows[label] = (test.statistic, test.df, test.p_value)
@@ -192,7 +225,7 @@ class Diagnostics(ModelResult):
         return frame(self.status, "statistic", list(rows), value=value, df=df, p_value=p_value)
 
     def summary(self) -> Summary:
-        title, labels = f"Diagnostics, {self.cov_type} covariance", MEASURES | TESTS
+        title, labels = f"Diagnostics, {self.cov_type} covariance", MEASURES | PRETEST | TESTS
         notes = [f"No {labels[name]}: {reason}." for name, reason in self.unavailable.items()]
         if np.ndim(self.status):
             rows, good = self._rows(), self.status == 0
@@ -202,5 +235,6 @@ class Diagnostics(ModelResult):
             return self._summarise_batch(title, self.status, table, [share, *notes])
         table = self.to_frame().dropna(subset="value").rename_axis(None)
         table["df"] = table["df"].map("{:g}".format).replace("nan", "")
-        lines = [line for note in [self._advice(), *notes] for line in textwrap.wrap(note, 80)]
+        notes = [self._advice(), *self._advice_on_many(), *notes]
+        lines = [line for note in notes for line in textwrap.wrap(note, 80)]
         return self._summarise(title, table, lines, missing="")

@@ -1,5 +1,7 @@
 """From statuses to errors for one data set, and to one warning for a batch."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jax import Array
 
@@ -43,3 +45,17 @@ def codes(status: Statuses) -> np.ndarray:
 def fresh(status: np.ndarray, earlier: Statuses) -> np.ndarray:
     """The failures of a step in those members that had not failed before it."""
     return namespace(status, earlier).where(codes(earlier) == 0, status, 0)
+
+
+def warn_of_replaced_variances(names: Sequence[str], replaced: np.ndarray | Array) -> None:
+    """Name the coefficients whose two-way variance was not positive. The flags may be padded."""
+    if is_traced(replaced) or not replaced.any():
+        return
+    flags = replaced.reshape(-1, replaced.shape[-1])
+    listed = ", ".join(name for name, own in zip(names, flags.T, strict=False) if own.any())
+    count = np.count_nonzero(flags.any(axis=1))
+    where = f" in {count} of {len(flags)} data sets" if replaced.ndim > 1 else ""
+    warn(
+        f"The two-way variance of {listed} is not positive{where}. The sum of the two one-way "
+        "variances takes its place."
+    )

@@ -74,7 +74,7 @@ class Fit(ModelResult):
     bandwidth: Any  # NaN unless HAC
     steps: Any  # efficient GMM steps
     n: Any
-    df_resid: Any  # degrees of freedom of t and F under small_sample, otherwise None
+    df_resid: Any  # degrees of freedom of t and F, or None for the normal and chi-squared
     status: Any
     objective: Any = None  # for `GMM`: at the last iterate, even if the fit failed
     gradient_norm: Any = None  # of that objective
@@ -82,6 +82,9 @@ class Fit(ModelResult):
         default=None, metadata=FIXED
     )  # the leading params of a linear model's own fit
     _model: Equation | None = field(default=None, metadata=LINK)
+    errors: str = field(default="sandwich", metadata=FIXED)
+    df_params: Any = None  # (..., m) for CR2, each coefficient's own degrees of freedom
+    dropped: Any = None  # for UJIVE, the number of rows of leverage one, which `n` leaves out
 
     def _equation(self, what: str) -> Equation:
         if self._model is None and self._endogenous is None:
@@ -149,7 +152,7 @@ class Fit(ModelResult):
         params, cov, status = run_batch(transform, (estimate,), np.shape(self.status))
         report(fresh(status, self.status), "apply the delta method")
         changed = replace(self, names=labels, params=params, cov=cov, status=as_status(status))
-        return replace(changed, _endogenous=None, _model=None)
+        return replace(changed, df_params=None, _endogenous=None, _model=None)
 
     @property
     def std_errors(self) -> np.ndarray:
@@ -167,12 +170,22 @@ class Fit(ModelResult):
     @property
     def p_values(self) -> np.ndarray:
         """Two-sided p-values of each coefficient against zero."""
-        df = None if self.df_resid is None else self.df_resid[..., None]
-        return laws.tail(self.t_statistics**2, 1, df)
+        return laws.tail(self.t_statistics**2, 1, self._df_each)
+
+    @property
+    def _df_each(self) -> Any:
+        """The degrees of freedom of t, with an axis for the coefficients; None for the normal."""
+        if self.df_params is not None:
+            return self.df_params
+        return None if self.df_resid is None else self.df_resid[..., None]
+
+    def _df_of(self, targets: np.ndarray) -> Any:
+        """Those of a joint test of some coefficients: the least of theirs."""
+        return self.df_resid if self.df_params is None else self.df_params[..., targets].min(-1)
 
     def _half_widths(self, level: float) -> np.ndarray:
-        critical = laws.critical_wald(check_level(level), 1, self.df_resid)
-        return critical[..., None] ** 0.5 * self.std_errors
+        critical = laws.critical_wald(check_level(level), 1, self._df_each)
+        return critical**0.5 * self.std_errors
 
     def conf_int(self, level: float = 0.95) -> np.ndarray:
         """Wald intervals for all coefficients, (..., m, 2)."""
@@ -196,12 +209,17 @@ class Fit(ModelResult):
 
     def summary(self, level: float = 0.95) -> Summary:
         title = f"{self.estimator.upper()} estimates for {self.outcome}, {self.cov_type} covariance"
+        if self.errors != "sandwich":
+            title += f", {self.errors} errors"
         if np.ndim(self.status):
             table = across(self.params, self.status, self.names)
             return self._summarise_batch(title, self.status, table)
         facts = f"n = {self.n}; {100 * level:g}% intervals"
         if np.isfinite(self.bandwidth):
             facts += f"; bandwidth = {self.bandwidth:.4g}"
-        return self._summarise(
-            title, self.to_frame(level).rename_axis(None), [facts, self.j_test._line()]
-        )
+        if self.dropped:
+            facts += f"; {self.dropped} rows of leverage one dropped"
+        table = self.to_frame(level).rename_axis(None)
+        if self.df_params is not None:
+            table["df"] = self.df_params
+        return self._summarise(title, table, [facts, self.j_test._line()])

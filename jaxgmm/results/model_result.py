@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import holds_tracer, is_traced, namespace
 from jaxgmm.errors import InputError, warn
-from jaxgmm.kernels.core.covariance import Covariance
+from jaxgmm.kernels.core.covariance import Covariance, second_way
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.results.display import Result, Summary, summarise
 from jaxgmm.results.frames import failure_notes
@@ -32,7 +32,12 @@ class CovarianceFacts(NamedTuple):
 
     @classmethod
     def of(
-        cls, cov: Covariance, weights: ArrayLike | None, moments: int, traced: bool
+        cls,
+        cov: Covariance,
+        weights: ArrayLike | None,
+        moments: int,
+        traced: bool,
+        linear: bool = True,
     ) -> "CovarianceFacts":
         """Those of a model. It warns if the clusters are few, unless it is `traced` for a study."""
         if cov.kind == "homoskedastic":
@@ -41,19 +46,40 @@ class CovarianceFacts(NamedTuple):
         notes = [f"The moments are {centring} in efficient weights, J and robust tests."]
         if cov.clusters is None:
             return cls(None, cov.centered, tuple(notes))
-        xp = namespace(cov.clusters, weights)
-        codes = xp.sort(xp.where(True if weights is None else weights != 0, cov.clusters, -1))
-        counts = xp.count_nonzero(xp.diff(codes, prepend=-1), axis=-1)
+        second = second_way(cov)
+        ways = [cov.clusters] if second is None else [cov.clusters, second.clusters]
+        each = [_count(codes, weights) for codes in ways]
+        counts = namespace(each).minimum(each[0], each[-1])
         if is_traced(counts):
             return cls(counts, cov.centered, tuple(notes))
-        least, most = np.min(counts), np.max(counts)
-        count = f"{least:,} clusters" if least == most else f"{least:,} to {most:,} clusters"
-        notes.insert(0, f"There are {count}.")
-        if least < max(_FEW_CLUSTERS, _FEW_FOR_EACH_MOMENT * moments):
-            notes[0] = f"Only {count}: tests can reject too often, and intervals be too short."
+        first = [f"There are {' by '.join(map(_in_words, each))} clusters."]
+        if np.min(counts) < max(_FEW_CLUSTERS, _FEW_FOR_EACH_MOMENT * moments):
+            harm = "tests can reject too often, and intervals be too short"
+            remedy = _few_clusters_remedy(linear, second is not None)
+            first = [f"Only {_in_words(counts)} clusters: {harm}.", remedy, *first[: len(each) - 1]]
             if not traced:
-                warn(notes[0])
-        return cls(counts if np.ndim(counts) else int(counts), cov.centered, tuple(notes))
+                warn(" ".join(first))
+        return cls(counts if np.ndim(counts) else int(counts), cov.centered, (*first, *notes))
+
+
+def _few_clusters_remedy(linear: bool, two_way: bool) -> str:
+    """A sentence on what to do about few clusters."""
+    if not linear:
+        return 'After two-step GMM, errors="windmeijer" helps in part.'
+    where = "With one clustering, use" if two_way else "Use"
+    return f'{where} the tests "wild-ar" or "wild-wald", or errors="cr2".'
+
+
+def _count(clusters: PyTree, weights: ArrayLike | None) -> PyTree:
+    """The number of clusters that hold a row, in each data set."""
+    xp = namespace(clusters, weights)
+    codes = xp.sort(xp.where(True if weights is None else weights != 0, clusters, -1))
+    return xp.count_nonzero(xp.diff(codes, prepend=-1), axis=-1)
+
+
+def _in_words(counts: np.ndarray) -> str:
+    least, most = np.min(counts), np.max(counts)
+    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
 
 
 def on_host(method: Callable[..., PyTree]) -> Callable[..., PyTree]:

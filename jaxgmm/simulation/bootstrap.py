@@ -15,6 +15,7 @@ from jaxgmm import kernels as k
 from jaxgmm.engine.batches import run_batch
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.errors import InputError, check_option
+from jaxgmm.kernels.estimators.variances.choices import check_one_way
 from jaxgmm.kernels.inference.resampling import draw_groups, wild_draw
 from jaxgmm.models.gmm import GMM
 from jaxgmm.models.iv import IV
@@ -164,6 +165,11 @@ def bootstrap(
     check_option("kind", kind, get_args(Kind))
     if procedure.cov.kind == "hac":
         raise InputError("These resamples would lose the serial correlation of a HAC model.")
+    check_one_way("The bootstrap", procedure.cov)
+    if procedure.minds_copies and kind != "wild":
+        raise InputError(
+            "A row's copies in a resample would undo this estimator's jackknife: use kind=\"wild\"."
+        )
     if kind not in (own, "wild"):
         raise InputError('The kind "cluster" goes with cov="cluster", and "pairs" with the others.')
     if kind == "wild" and procedure.wild is None:

@@ -19,6 +19,8 @@ from jaxgmm.inputs.formula.table import Table
 from jaxgmm.inputs.formula.traced_table import traced_inputs
 from jaxgmm.inputs.text_columns import check_numbers
 
+_SEVERAL = {"absorb", "clusters"}  # the options that may have several columns
+
 
 def _names_in(options: Iterable[Container]) -> list[str]:
     """The text among some options, which may name columns."""
@@ -26,13 +28,14 @@ def _names_in(options: Iterable[Container]) -> list[str]:
     return list(dict.fromkeys(part for part in [*options, *listed] if isinstance(part, str)))
 
 
-def _effects(absorb: Container, table: Table) -> list[pd.Series]:
-    if isinstance(absorb, str):
-        absorb = [absorb]
-    elif not isinstance(absorb, list | tuple) or len(absorb) in (0, len(table)):
-        shared_index({"data": pd.Series(0, table.index), "absorb": absorb})
-        return label_columns("absorb", absorb, len(table))
-    return [table.option("absorb", one) for one in absorb]
+def _labels(role: str, value: Container, table: Table) -> list[pd.Series]:
+    """The columns of an option in `_SEVERAL`."""
+    if isinstance(value, str):
+        value = [value]
+    elif not isinstance(value, list | tuple) or len(value) in (0, len(table)):
+        shared_index({"data": pd.Series(0, table.index), role: value})
+        return label_columns(role, value, len(table))
+    return [table.option(role, one) for one in value]
 
 
 def _warn_of_shared_variables(parts: Parts, factors: Mapping[Factor, Evaluated]) -> None:
@@ -91,7 +94,7 @@ def formula_inputs(
     if isinstance(options["weights"], str) and table.matches(options["weights"]):
         check_numbers(table.labelled(options["weights"]))
     by_row = {
-        role: _effects(value, table) if role == "absorb" else table.option(role, value)
+        role: _labels(role, value, table) if role in _SEVERAL else table.option(role, value)
         for role, value in options.items()
         if value is not None
     }
@@ -116,10 +119,10 @@ def formula_inputs(
 
     index = table.index[rows]
     inputs: dict[str, Container] = {role: block.set_axis(index) for role, block in blocks.items()}
-    for role in by_row.keys() & {"clusters", "weights"}:
-        inputs[role] = by_row[role][rows].set_axis(index)
-    if "absorb" in by_row:
-        inputs["absorb"] = [column[rows].set_axis(index) for column in by_row["absorb"]]
+    if "weights" in by_row:
+        inputs["weights"] = by_row["weights"][rows].set_axis(index)
+    for role in by_row.keys() & _SEVERAL:
+        inputs[role] = [column[rows].set_axis(index) for column in by_row[role]]
     if hac:
         inputs["time"] = table.timeline.keeping(rows)
     order = [options[r] if isinstance(options[r], str) else None for r in ("time", "entity")]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from formulaic.parser.types import Term
 
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.inputs.arrays import Columns
+from jaxgmm.inputs.arrays import Columns, Ways
 from jaxgmm.inputs.containers import Container
 from jaxgmm.inputs.formula.parts import INTERCEPT, Parts
 
@@ -43,5 +43,6 @@ def traced_inputs(
     for role, value in options.items():
         if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
             value = list(map(column, value))
+            value = Ways(*value) if role == "clusters" and len(value) == 2 else value
         inputs[role] = column(value) if isinstance(value, str) else value
     return inputs | {"intercept": INTERCEPT in parts.controls}

@@ -224,15 +224,21 @@ def crossings(judge: Judge, grid: Array, failure: Status) -> tuple[Array, Array,
     return points, table[0, _MARGIN] >= 0, status
 
 
-def search_line(judge: Judge, centre: Array, scale: Array, status: Array) -> Intervals:
-    """The values that `judge` accepts, on the whole real line.
+def search_line(
+    judge: Judge,
+    centre: Array,
+    scale: Array,
+    status: Array,
+    failure: Status = Status.SINGULAR_COVARIANCE,
+) -> Intervals:
+    """The values that `judge` accepts, on the whole real line. A margin of NaN is a `failure`.
 
     The search is over the angle in centre + scale tan(angle), so infinity is an ordinary point.
     """
     edge = math.pi / 2 - 2 * float(jnp.finfo(centre.dtype).eps)
     angles = jnp.linspace(-edge, edge, NODES, dtype=centre.dtype)
     roots, unbounded, found = crossings(
-        lambda t: judge(centre + scale * jnp.tan(t)), angles, Status.SINGULAR_COVARIANCE
+        lambda t: judge(centre + scale * jnp.tan(t)), angles, failure
     )
     ends = jnp.where(roots < jnp.inf, centre + scale * jnp.tan(roots), jnp.inf)
     return from_ends(ends, unbounded, first_failure(status, found))

@@ -33,6 +33,13 @@ _STATIC = {"static": True}
 _LARGE, _BLOCK = 2**22, 4096  # numbers in the moments, and the rows to take at a time beyond that
 
 
+class SecondWay(NamedTuple):
+    """A second clustering of the rows, beside that of a `Covariance`."""
+
+    clusters: Array  # (n,) codes, which the covariance's `groups` bounds too
+    cells: Array  # (n,) codes from 0 of the pairs of a first and a second cluster
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Covariance:
@@ -69,6 +76,7 @@ class Covariance:
     _overlap: Array | None = field(default=None, repr=False)
     _absorbed: Array | int | None = field(default=None, repr=False)
     _nested: Array | int | None = field(default=None, repr=False)
+    _second: SecondWay | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_option("cov", self.kind, get_args(CovarianceKind))
@@ -99,6 +107,38 @@ def with_overlap(cov: Covariance, overlap: Array | None) -> Covariance:
 def with_absorbed(cov: Covariance, absorbed: Array | int | None) -> Covariance:
     """The covariance for the moments of a sample from which so many effects were absorbed."""
     return replace(cov, _absorbed=absorbed)
+
+
+def with_second_way(cov: Covariance, second: SecondWay | None) -> Covariance:
+    """A cluster covariance in which rows also depend on each other within other clusters."""
+    return replace(cov, _second=second)
+
+
+def second_way(cov: Covariance) -> SecondWay | None:
+    """A covariance's second clustering, if it has one."""
+    return cov._second
+
+
+def is_two_way(cov: Covariance) -> bool:
+    """Whether there are two clusterings."""
+    return cov._second is not None
+
+
+def _ways(cov: Covariance) -> tuple[Covariance, Covariance]:
+    assert cov._second is not None
+    return with_second_way(cov, None), replace(cov, clusters=cov._second.clusters, _second=None)
+
+
+def intersection(cov: Covariance, rows: int) -> Covariance:
+    """The one-way covariance whose clusters are the cells of a two-way one, in so many rows."""
+    assert cov._second is not None and cov.groups is not None
+    return replace(cov, clusters=cov._second.cells, groups=min(rows, cov.groups**2), _second=None)
+
+
+def with_positive_variances(two_way: Array, of_cells: Array) -> tuple[Array, Array]:
+    """V1 + V2 - V12, with V1 + V2 in place of each variance that is not positive; and which."""
+    replaced = diagonal(two_way) <= 0
+    return two_way + jnp.diag(jnp.where(replaced, diagonal(of_cells), 0)), replaced
 
 
 class Layout(NamedTuple):
@@ -171,9 +211,10 @@ def count_rows(moments: Array, present: Array | None) -> Array:
     return jnp.asarray(rows if present is None else present.sum(), moments.dtype)
 
 
-def _centre(moments: Array, present: Array | None) -> Array:
-    centred = moments - row_sums(moments)[0] / count_rows(moments, present)
-    return centred if present is None else jnp.where(present[:, None], centred, 0)
+def centred(moments: Array, present: Array | None) -> Array:
+    """The moments less their mean, in the rows that are present."""
+    found = moments - row_sums(moments)[0] / count_rows(moments, present)
+    return found if present is None else jnp.where(present[:, None], found, 0)
 
 
 def automatic_bandwidth(moments: Array, kernel: HacKernel, present: Array | None = None) -> Array:
@@ -197,7 +238,7 @@ def automatic_bandwidth(moments: Array, kernel: HacKernel, present: Array | None
         A scalar from 1 to n, not rounded. There is no status: where the rule is undefined, as for
         moments that are all zero, the bandwidth is 1.
     """
-    series = in_time(_centre(moments, present), None, present)
+    series = in_time(centred(moments, present), None, present)
     return plug_in_bandwidth(series, count_rows(moments, present), kernel)
 
 
@@ -205,7 +246,7 @@ def fix_bandwidth(cov: Covariance, moments: Array, present: Array | None = None)
     """`cov` with an automatic bandwidth chosen once, so that later steps all share it."""
     if cov.kind != "hac" or cov.bandwidth is not None:
         return cov
-    series = moments_in_time(_centre(moments, present), cov, present)
+    series = moments_in_time(centred(moments, present), cov, present)
     bandwidth = plug_in_bandwidth(series, count_rows(moments, present), cov.kernel)
     return replace(cov, bandwidth=bandwidth)
 
@@ -215,6 +256,13 @@ def cluster_sums(rows: Array, cov: Covariance) -> Array:
     codes = cluster_codes(cov)
     sums = jax.ops.segment_sum(rows, codes, cov.groups)
     return jnp.where((codes.min() >= 0) & (codes.max() < len(sums)), sums, jnp.nan)
+
+
+def cluster_products(a: Array, b: Array, cov: Covariance) -> Array:
+    """a' b within each cluster: from (n, i) and (n, j) to (groups, i, j)."""
+    if a.size * b.shape[1] <= _LARGE:
+        return cluster_sums(a[:, :, None] * b[:, None], cov)
+    return jnp.moveaxis(jax.lax.map(lambda one: cluster_sums(a * one[:, None], cov), b.T), 0, -1)
 
 
 def cluster_codes(cov: Covariance) -> Array:
@@ -246,9 +294,13 @@ def moment_covariance(moments: Array, cov: Covariance, present: Array | None = N
     """
     if cov.kind == "homoskedastic":
         raise InputError("Moments need a robust, cluster or hac covariance.")
+    if is_two_way(cov):  # Cameron, Gelbach and Miller (2011); it need not be positive definite
+        parts = *_ways(cov), intersection(cov, len(moments))
+        first, second, both = (moment_covariance(moments, part, present) for part in parts)
+        return first + second - both
     cov = fix_bandwidth(cov, moments, present)
     n = _divisor(moments, cov, present)
-    f = _centre(moments, present) if cov.centered else moments
+    f = centred(moments, present) if cov.centered else moments
     if cov.kind == "cluster":
         f = cluster_sums(f, cov)
     if cov.kind != "hac":
@@ -281,9 +333,14 @@ def residual_share(moments: Array, cov: Covariance, present: Array | None) -> Ar
 
 
 def independent_units(cov: Covariance, n: Array, present: Array | None = None) -> Array:
-    """The number of clusters that hold a row, or n under any other covariance. NaN if bad codes."""
+    """The number of clusters that hold a row, or n under any other covariance. NaN if bad codes.
+
+    Of two clusterings, it is the lesser number.
+    """
     if cov.kind != "cluster":
         return n
+    if is_two_way(cov):
+        return jnp.minimum(*(independent_units(way, n, present) for way in _ways(cov)))
     rows = jnp.ones(cluster_codes(cov).shape, n.dtype) if present is None else present
     return jnp.sum(jnp.sign(cluster_sums(rows.astype(n.dtype), cov)))
 

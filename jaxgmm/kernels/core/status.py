@@ -31,6 +31,7 @@ class Status(IntEnum):
     NO_WEIGHTS = 14
     BAD_CLUSTERS = 15
     NO_PENALTY = 16
+    VARIANCE_NOT_POSITIVE = 17
 
     @property
     def reason(self) -> str:
@@ -61,6 +62,7 @@ _REASONS = {
         "the penalty is not positive, as there are too few rows, clusters or rows for each lag "
         'of the bandwidth; use the penalty "aic"'
     ),
+    Status.VARIANCE_NOT_POSITIVE: "the estimated variance is not positive",
 }
 
 

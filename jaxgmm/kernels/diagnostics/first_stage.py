@@ -11,11 +11,14 @@ from jaxgmm.kernels.core.covariance import (
     Covariance,
     fix_bandwidth,
     independent_units,
+    intersection,
+    is_two_way,
     moment_rows,
     product_covariance,
     small_sample_factor,
     units_status,
     with_absorbed,
+    with_positive_variances,
 )
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import blank, first_failure
@@ -76,7 +79,7 @@ def first_stages(sample: Sample, cov: Covariance, small_sample: bool) -> FirstSt
     back = back.at[len(of_z) :, : len(of_z)].set(-mm(of_controls, sample.z_on_controls, of_z))
     sigma2 = diagonal(on.residual)[:-1] / on.n
 
-    def variance(j: int) -> Array:
+    def variance(j: int, cov: Covariance) -> Array:
         inner = sigma2[j] * jnp.eye(len(back), dtype=back.dtype)
         if cov.kind != "homoskedastic":
             v = unexplained(sample, jnp.eye(on.p + 1, dtype=back.dtype)[j])
@@ -84,12 +87,19 @@ def first_stages(sample: Sample, cov: Covariance, small_sample: bool) -> FirstSt
             inner = on.n * product_covariance(bases, v[:, None], cov, sample.present)
         return mm(back, inner, back.T) / (correction if small_sample else 1)
 
+    def positive_variance(j: int) -> Array:
+        if not is_two_way(cov):
+            return variance(j, cov)
+        of_cells = variance(j, intersection(cov, len(sample.w)))
+        return with_positive_variances(variance(j, cov), of_cells)[0]
+
+    variances = jnp.stack([positive_variance(j) for j in range(on.p)])
     status = first_failure(on.status, units_status(units, units > 1))
     kept = jnp.concatenate([span.factor.kept for span in spans]) & (status == 0)
     params = mm(back, jnp.concatenate([span.coordinates[:, :-1] for span in spans])).T
     return FirstStages(
         params=jnp.where(kept, params, jnp.nan),
-        cov=jnp.where(kept & kept[:, None], jnp.stack(list(map(variance, range(on.p)))), jnp.nan),
+        cov=jnp.where(kept & kept[:, None], variances, jnp.nan),
         sigma2=blank(status, sigma2 * on.n / on.df if small_sample else sigma2),
         bandwidth=jnp.asarray(cov.bandwidth if cov.kind == "hac" else jnp.nan, back.dtype),
         df_resid=units - 1 if cov.kind == "cluster" else on.df,

@@ -21,10 +21,19 @@ from jaxgmm.kernels.core.wald import Estimate, Statistic
 from jaxgmm.kernels.estimators import objectives, solver
 from jaxgmm.kernels.estimators.objectives import ROBUST, Moments, Objective
 from jaxgmm.kernels.estimators.solver import Box, Optimizer, Solved, unbounded
+from jaxgmm.kernels.estimators.variances.choices import check_errors, check_one_way
+from jaxgmm.kernels.estimators.variances.estimated_weights import (
+    Dependence,
+    FirstStep,
+    Near,
+    corrected_scores,
+    many_moments_variance,
+)
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
 from jaxgmm.kernels.numerics.products import mm, quadratic, row_products, row_sums
 
 GmmEstimator = Literal["one-step", "two-step", "iterated", "cue", "el", "et"]
+GmmErrors = Literal["sandwich", "many", "windmeijer", "misspecified"]
 _MAX_ROUNDS = 200  # of iterated GMM
 _STILL_POWER = 1.7  # it stops once a round's squared move is below `tolerance` to this power
 
@@ -38,7 +47,7 @@ class GmmFit(NamedTuple):
 
     Attributes:
         params: (p,), the estimate.
-        cov: (p, p), its covariance, the sandwich influence S influence' / n.
+        cov: (p, p), its covariance, by default the sandwich influence S influence' / n.
         j: the test of the overidentifying restrictions, which is the minimised objective. For
             "one-step" it is the minimum over d of n (g + G d)' inv(S) (g + G d). It has a status of
             its own, which is `NOT_APPLICABLE` if there are as many parameters as moments in use.
@@ -122,6 +131,8 @@ def gmm_fit(
     optimizer: Optimizer | None = None,
     resume: Array | None = None,
     differentiable: bool = True,
+    errors: GmmErrors = "sandwich",
+    first_rows: Array | None = None,
 ) -> GmmFit:
     """Estimate theta from E[moments(theta)] = 0, by GMM or generalised empirical likelihood.
 
@@ -159,12 +170,19 @@ def gmm_fit(
         resume: (p,), a point to go on from, such as the `last` of an unfinished fit. For "cue",
             "el" and "et" it replaces the one-step estimate as the start, and otherwise `start`.
         differentiable: False makes the fit quicker to trace, and gives the estimate no derivative.
+        errors: "sandwich"; "many", for "cue" with many moments (Newey and Windmeijer 2009);
+            "windmeijer", for the estimated weight of "two-step" and "iterated" (Windmeijer 2005);
+            or "misspecified", for those and "one-step" (Hwang, Kang and Lee 2022). Any other
+            combination raises an `InputError`.
+        first_rows: (n, r, q), if `first_variance` is the mean of R' R over its (r, q) blocks R,
+            so that "misspecified" can allow for its noise.
 
     Returns:
         A `GmmFit`. Its status is `UNIDENTIFIED` if there are too few moments or the minimum is not
         isolated, `NON_FINITE` if the moments or their derivatives are not finite, `NOT_CONVERGED`,
         `DIVERGED` if the estimate drifts off, `SINGULAR_COVARIANCE`, or `NO_WEIGHTS` if no positive
-        weights on the rows make the moments zero, which "el" and "et" need.
+        weights on the rows make the moments zero, which "el" and "et" need. Errors other than the
+        sandwich can give `VARIANCE_NOT_POSITIVE`.
 
     Example:
         >>> import jax, jaxgmm as jg
@@ -177,6 +195,10 @@ def gmm_fit(
         0.96, J = 0.18
     """
     check_option("estimator", estimator, get_args(GmmEstimator))
+    check_option("errors", errors, get_args(GmmErrors))
+    check_errors(errors, estimator, cov)
+    if estimator in ("el", "et"):
+        check_one_way(f"The estimator {estimator!r}", cov)
     shape = jax.eval_shape(moments, start)
     q = shape.shape[1]
     box = unbounded(start) if bounds is None else bounds
@@ -209,20 +231,51 @@ def gmm_fit(
         variance = moment_covariance(moments(found.theta), cov)
     else:
         if weight is not None:
-            variance = cholesky(weight).inverse
-        elif first_variance is not None:
-            variance = first_variance
-        else:
-            variance = jnp.eye(q, dtype=shape.dtype)
+            first_variance, first_rows = cholesky(weight).inverse, None
+        elif first_variance is None:
+            first_variance = jnp.eye(q, dtype=shape.dtype)
         if estimator == "iterated":
             rounds = min(max_steps + 1, _MAX_ROUNDS)
         else:
             rounds = 1 if estimator == "one-step" else 2
         at = start if resume is None else resume
-        found, variance, cov = _reweight(
-            moments, at, variance, cov, mask, solve, implicit, estimator, rounds
+        found, variance, cov, origin = _reweight(
+            moments, at, first_variance, cov, mask, solve, implicit, estimator, rounds
         )
-    return _complete(moments, found, variance, cov, mask, estimator == "one-step")
+    fit = _complete(moments, found, variance, cov, mask, estimator == "one-step")
+    if errors == "sandwich":
+        return fit
+    dependence, last = Dependence(cov, mask), Near.of(moments, found.theta)
+    if errors == "many":
+        return _with_covariance(fit, many_moments_variance(last, dependence))
+    assert first_variance is not None
+    scores = corrected_scores(
+        None
+        if estimator == "iterated"
+        else _first(moments, origin, first_variance, first_rows, mask),
+        None if estimator == "one-step" else last,
+        dependence,
+        errors == "misspecified",
+    )
+    return _with_covariance(fit, dependence.uncentred().variance(scores))
+
+
+def _first(
+    moments: Moments, theta: Array, variance: Array, rows: Array | None, mask: Array
+) -> FirstStep:
+    at = Near.of(moments, theta)
+    weight = cholesky(len(at.rows) * variance * mask * mask[:, None]).inverse
+    if rows is None:
+        return FirstStep(at, weight, None)
+    return FirstStep(at, weight, lambda a, at: jnp.einsum("nrp,nr->np", rows @ a, rows @ at))
+
+
+def _with_covariance(fit: GmmFit, covariance: Array) -> GmmFit:
+    positive = require((diagonal(covariance) > 0).all(), Status.VARIANCE_NOT_POSITIVE)
+    status = first_failure(fit.status, positive)
+    j = Statistic(blank(status, fit.j.statistic), fit.j.df, first_failure(status, fit.j.status))
+    params, covariance = blank(status, (fit.params, covariance))
+    return fit._replace(params=params, cov=covariance, j=j, status=status)
 
 
 class _Round(NamedTuple):
@@ -246,8 +299,11 @@ def _reweight(
     implicit: Callable[[Callable[[Array], Objective], Solved], Solved],
     estimator: GmmEstimator,
     rounds: int,
-) -> tuple[Solved, Array, Covariance]:
-    """Minimise with a fixed weight, and again with the weight at each estimate, in one loop."""
+) -> tuple[Solved, Array, Covariance, Array]:
+    """Minimise with a fixed weight, and again with the weight at each estimate, in one loop.
+
+    Returns the last solution, the inverse of its weight, `cov` with its bandwidth, and the first.
+    """
     iterated = estimator == "iterated"
 
     def advance(state: _Round) -> _Round:
@@ -289,16 +345,16 @@ def _reweight(
     ).theta
     cov = fix_bandwidth(cov, moments(origin))
     if estimator == "one-step":
-        return found._replace(theta=origin), first_variance, cov
+        return found._replace(theta=origin), first_variance, cov, origin
     if iterated:
 
         def at_own_weight(theta: Array) -> Objective:
             return objectives.weighted(moments, moment_covariance(moments(theta), cov), mask)
 
-        return implicit(at_own_weight, found), last.variance, cov
+        return implicit(at_own_weight, found), last.variance, cov, origin
     variance = moment_covariance(moments(origin), cov)
     found = implicit(lambda _: objectives.weighted(moments, variance, mask), found)
-    return found, variance, cov
+    return found, variance, cov, origin
 
 
 def _complete(

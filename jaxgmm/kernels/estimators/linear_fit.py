@@ -1,7 +1,7 @@
 """A whole linear fit: any estimator under any covariance, with the controls' coefficients and J."""
 
 from dataclasses import replace
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,14 +11,18 @@ from jaxgmm.errors import InputError, check_option
 from jaxgmm.kernels.core.covariance import (
     HOMOSKEDASTIC,
     Covariance,
+    count_rows,
     fix_bandwidth,
     with_absorbed,
+    with_overlap,
 )
 from jaxgmm.kernels.core.gram import first_stage
+from jaxgmm.kernels.core.leverage import Effects
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, first_failure
 from jaxgmm.kernels.core.wald import Statistic
 from jaxgmm.kernels.estimators import linear_gmm
+from jaxgmm.kernels.estimators.hful import hful
 from jaxgmm.kernels.estimators.jackknife import jackknife
 from jaxgmm.kernels.estimators.k_class import (
     b2sls_kappa,
@@ -29,6 +33,8 @@ from jaxgmm.kernels.estimators.k_class import (
 )
 from jaxgmm.kernels.estimators.linear_cue_gel import updated_estimate
 from jaxgmm.kernels.estimators.sandwich import LinearFit, Solution, complete_fit
+from jaxgmm.kernels.estimators.ujive import ujive
+from jaxgmm.kernels.estimators.variances.many_instruments import jackknife_j
 from jaxgmm.kernels.numerics.linalg import diagonal, orthonormalize, tolerance
 from jaxgmm.kernels.numerics.products import mm
 
@@ -46,7 +52,27 @@ LinearEstimator = Literal[
     "cue",
     "el",
     "et",
+    "ujive",
+    "hlim",
+    "hful",
 ]
+JACKKNIFED = ("ujive", "hlim", "hful")  # they leave out one row at a time
+
+
+class Solved(NamedTuple):
+    """An estimate without its covariance. `finish` makes a `LinearFit` of it."""
+
+    estimator: LinearEstimator  # the one that was computed, which may be a simpler equivalent
+    sample: Sample  # as the estimator saw it
+    cov: Covariance  # for that sample
+    effects: Effects | None  # likewise
+    solution: Solution
+    j: Statistic
+    change: Array | None  # from `_separate_columns`
+    first: linear_gmm.Step | None = None  # of GMM
+    weight: Array | None = None  # of that step
+    dropped: Array | None = None  # the number of rows that UJIVE dropped
+    drift: Array | None = None  # as in `Ujive`
 
 
 def linear_fit(
@@ -70,6 +96,9 @@ def linear_fit(
         "jive":      each row's instrument is its first-stage fit from the other rows (Angrist,
                      Imbens and Krueger 1999), after the controls are partialled out. With
                      clusters, it is the fit from the other clusters.
+        "ujive":     the same, but unbiased with many controls too. It drops rows of leverage one.
+        "hlim", "hful":  LIML and Fuller without the diagonal of P_z (Hausman, Newey, Woutersen,
+                     Chao and Swanson 2012). Their variance holds with many instruments.
         "one-step":  minimises n g' W g (Hansen 1982), where W is `weight`.
         "two-step":  W is inv(S) at the one-step residuals.
         "iterated":  W is inv(S) at the previous residuals, until they stop moving.
@@ -79,7 +108,8 @@ def linear_fit(
     Under homoskedasticity, "two-step" and "iterated" are 2SLS, and "cue" is LIML. Under the other
     covariances, standard errors come from the sandwich at the final residuals. For "ols" and
     "k-class" its middle uses the estimator's own instrument, (I - kappa M_z) x. For the rest of the
-    k-class, whose kappa tends to 1, it uses P_z x.
+    k-class, whose kappa tends to 1, it uses P_z x. "ujive", "hlim" and "hful" need independent
+    rows, and their J is that of Chao, Hausman, Newey, Swanson and Woutersen (2014).
 
     Args:
         sample: from `prepare`, or from `restrict` for a subset of the instruments.
@@ -89,7 +119,7 @@ def linear_fit(
         small_sample: whether to scale the covariance by n / (n - p - k), or with G clusters by
             G (n - 1) / ((G - 1)(n - p - k + cov.nested)). It is static.
         kappa: a scalar, which "k-class" needs. With any other estimator it raises an `InputError`.
-        alpha: the constant of "fuller", a scalar.
+        alpha: the constant of "fuller" and "hful", a scalar.
         weight: the first W of "one-step", "two-step" and "iterated", positive definite. It is
             (q, q) for the instruments net of the controls, or (q + k, q + k) for the instruments
             as given and then the controls. The default makes the first step 2SLS.
@@ -105,6 +135,7 @@ def linear_fit(
         is singular (except for OLS), or `SINGULAR_COVARIANCE` if a weight is singular or there is
         one cluster. "jive" can also give `UNIT_LEVERAGE`, and "iterated" `NOT_CONVERGED`. "cue",
         "el" and "et" can give `NOT_CONVERGED` or `DIVERGED`, and the last two `NO_WEIGHTS`.
+        "hlim" and "hful" can give `VARIANCE_NOT_POSITIVE`.
 
     Example:
         >>> import jax, jaxgmm as jg
@@ -116,11 +147,42 @@ def linear_fit(
         ...     print(f"{fit.params[0]:.2f} ({fit.cov[0, 0] ** 0.5:.2f}), J {fit.j.statistic:.2f}")
         0.96 (0.06), J 0.18
     """
+    given = kappa, alpha, weight, max_steps, tol, differentiable
+    return finish(solve(sample, estimator, cov, *given), small_sample)
+
+
+def check_independent_rows(what: str, cov: Covariance) -> None:
+    """Refuse a method that leaves out one row at a time, if rows depend on each other."""
+    if cov.kind in ("cluster", "hac"):
+        raise InputError(
+            f"{what} leaves out one row at a time, so it needs independent rows, and is not "
+            f'defined for cov="{cov.kind}".'
+        )
+
+
+def solve(
+    sample: Sample,
+    estimator: LinearEstimator,
+    cov: Covariance,
+    kappa: ArrayLike | None,
+    alpha: ArrayLike,
+    weight: Array | None,
+    max_steps: int,
+    tol: float | None,
+    differentiable: bool,
+    effects: Effects | None = None,
+    absorbed_part: Array | None = None,
+) -> Solved:
+    """The estimate and J. The last two arguments are as in `ujive`, the rest as in `linear_fit`."""
     check_option("estimator", estimator, get_args(LinearEstimator))
     if (kappa is None) == (estimator == "k-class"):
         raise InputError('`kappa` goes with the estimator "k-class", which needs it.')
-    sample, undo = _separate_columns(sample)
+    sample, change = _separate_columns(sample)
     cov = with_absorbed(cov, sample.absorbed)
+    if estimator in JACKKNIFED:
+        if absorbed_part is not None and change is not None:
+            absorbed_part = absorbed_part @ change
+        return _jackknifed(sample, estimator, cov, alpha, effects, absorbed_part, change)
     projection = sample.projection
     homoskedastic = cov.kind == "homoskedastic"
     if homoskedastic and estimator in ("two-step", "iterated"):
@@ -134,7 +196,7 @@ def linear_fit(
         moving = sample.w[:, :-1] if estimator == "ols" else sample.instruments.basis
         cov = fix_bandwidth(cov, moving * u[:, None], sample.present)
 
-    step = None
+    step = first = None
     if estimator in ("ols", "2sls"):
         solution = pilot
     elif estimator == "liml":
@@ -150,18 +212,18 @@ def linear_fit(
     elif estimator in ("cue", "el", "et"):
         solution, step = _updated(sample, cov, estimator, max_steps, differentiable)
     else:
-        last = linear_gmm.weighted_step(sample, weight)
+        first = linear_gmm.weighted_step(sample, weight)
         steps = jnp.int32(0)
         if estimator == "two-step":
-            first = linear_gmm.residuals(sample, last.beta, last.spill)
-            step = linear_gmm.efficient_step(sample, first, cov)
-            step = step._replace(status=first_failure(last.status, step.status))
+            at_first = linear_gmm.residuals(sample, first.beta, first.spill)
+            step = linear_gmm.efficient_step(sample, at_first, cov)
+            step = step._replace(status=first_failure(first.status, step.status))
             steps = steps + 1
         elif estimator == "iterated":
             limit = tolerance(sample.w) if tol is None else tol
-            step, steps = linear_gmm.iterate(sample, last, cov, max_steps, limit)
+            step, steps = linear_gmm.iterate(sample, first, cov, max_steps, limit)
             step = linear_gmm.as_fixed_point(sample, step, cov) if differentiable else step
-        solution = from_step(sample, last if step is None else step)._replace(steps=steps)
+        solution = from_step(sample, first if step is None else step)._replace(steps=steps)
 
     if estimator == "ols":
         nothing = jnp.zeros_like(projection.n)
@@ -171,8 +233,39 @@ def linear_fit(
     else:
         step = linear_gmm.efficient_step(sample, u, cov, spills=False) if step is None else step
         j = linear_gmm.hansen_j(sample, step)
-    fit = complete_fit(sample, solution, j, cov, small_sample)
-    return fit if undo is None else _rejoin(fit, undo)
+    return Solved(estimator, sample, cov, effects, solution, j, change, first, weight)
+
+
+def finish(solved: Solved, small_sample: bool) -> LinearFit:
+    """Add the controls' coefficients and the covariance."""
+    fit = complete_fit(solved.sample, solved.solution, solved.j, solved.cov, small_sample)
+    return fit if solved.change is None else _rejoin(fit, solved.change)
+
+
+def _jackknifed(
+    sample: Sample,
+    estimator: LinearEstimator,
+    cov: Covariance,
+    alpha: ArrayLike,
+    effects: Effects | None,
+    absorbed_part: Array | None,
+    change: Array | None,
+) -> Solved:
+    check_independent_rows(f"The estimator {estimator!r}", cov)
+    if sample.absorbed is not None and effects is None:
+        raise InputError(f"The estimator {estimator!r} needs absorbed effects' labels: use `IV`.")
+    dropped = drift = None
+    if estimator == "ujive":
+        rows = count_rows(sample.w, sample.present)
+        sample, effects, solution, drift = ujive(sample, effects, absorbed_part)
+        dropped = rows - count_rows(sample.w, sample.present)
+        cov = with_absorbed(with_overlap(cov, None), sample.absorbed)  # no singleton is left
+    else:
+        solution = hful(sample, cov, alpha if estimator == "hful" else 0.0)
+    j = jackknife_j(sample, solution.beta, effects)
+    return Solved(
+        estimator, sample, cov, effects, solution, j, change, dropped=dropped, drift=drift
+    )
 
 
 def from_step(sample: Sample, step: linear_gmm.Step) -> Solution:

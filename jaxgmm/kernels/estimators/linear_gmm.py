@@ -66,6 +66,16 @@ def _step(sample: Sample, whitener: Array, spill: Array, status: Array) -> Step:
     return Step(beta, mm(solver, whitener), spill, objective, status)
 
 
+def weight_in_bases(sample: Sample, weight: Array) -> Array:
+    """A weight matrix as in `weighted_step`, for the moments of the orthonormal bases."""
+    z, c = sample.instruments.factor, sample.controls.factor
+    root = z.root * z.kept
+    if len(weight) > len(root):
+        corner = jnp.zeros_like(sample.z_on_controls.T)
+        root = jnp.block([[root, corner], [sample.z_on_controls * z.kept, c.root * c.kept]])
+    return mm(root, weight, root.T)
+
+
 def weighted_step(sample: Sample, weight: Array | None = None) -> Step:
     """GMM with a given positive definite weight matrix; without one, 2SLS.
 
@@ -77,10 +87,7 @@ def weighted_step(sample: Sample, weight: Array | None = None) -> Step:
     spill = jnp.zeros((k, q), z.root.dtype)
     if weight is None:
         return _step(sample, jnp.eye(q, dtype=z.root.dtype), spill, jnp.int32(Status.OK))
-    root = z.root * z.kept
-    if weight.shape[0] > q:
-        root = jnp.block([[root, spill.T], [sample.z_on_controls * z.kept, c.root * c.kept]])
-    w = mm(root, weight, root.T)
+    w = weight_in_bases(sample, weight)
     if weight.shape[0] > q:  # concentrate the controls' coefficients out of the objective
         spill = -mm(cholesky(w[q:, q:]).inverse, w[q:, :q])
         w = w[:q, :q] + mm(w[:q, q:], spill)

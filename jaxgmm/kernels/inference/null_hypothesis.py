@@ -21,7 +21,7 @@ from jax.typing import ArrayLike
 
 from jaxgmm.errors import InputError
 from jaxgmm.kernels.core.confidence_sets import log_margin, search_line
-from jaxgmm.kernels.core.gram import Projection
+from jaxgmm.kernels.core.gram import Projection, contrast
 from jaxgmm.kernels.core.spectrum import Spectrum, spectrum
 from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Intervals
@@ -131,6 +131,12 @@ def at_null(evidence: Evidence, value: ArrayLike, target: Target = None) -> Null
     return null._replace(status=first_failure(usable(evidence), finite, null.status))
 
 
+def residual_weights(on: Projection, value: Array) -> Array:
+    """The weights on w of a multiple of y - x value, which keeps huge values in range."""
+    value = jnp.broadcast_to(jnp.asarray(value, on.total.dtype), (on.p,))
+    return contrast(value) / (1 + jnp.abs(value).max())
+
+
 def score_form(on: Projection, weights: Array) -> Array:
     """The matrix N for which a'Na / a'Ra is K / (n - q - k) at a = weights, and more elsewhere.
 
@@ -196,8 +202,12 @@ def invert(
         margin = log_margin(test(null).p_value, level)
         return margin, null.objective if guide == "objective" else null.plain_score
 
-    # OLS, and the ratio of the spreads of its residual and its regressor, set the scale.
+    return search_line(judge, *line_scale(on, target), usable(evidence))
+
+
+def line_scale(on: Projection, target: int) -> tuple[Array, Array]:
+    """A search's centre and scale: OLS, and the ratio of the spreads of its residual and x."""
     precision = cholesky(on.total).inverse
     centre = -precision[target, -1] / precision[-1, -1]
     scale = jnp.sqrt(cholesky(on.total[:-1, :-1]).inverse[target, target] / precision[-1, -1])
-    return search_line(judge, centre, scale, usable(evidence))
+    return centre, scale

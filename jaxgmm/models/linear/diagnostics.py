@@ -11,15 +11,18 @@ from jaxgmm import kernels as k
 from jaxgmm.engine.computation import shared
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import is_traced
-from jaxgmm.errors import warn
+from jaxgmm.errors import InputError, warn
 from jaxgmm.kernels.core.status import Status, first_failure
 from jaxgmm.kernels.diagnostics.strength import EffectiveF, Measure
 from jaxgmm.models.linear.inputs import LinearInputs
+from jaxgmm.models.linear.jackknife_ar import JackknifeForm, PretestJob, cells_of, distinct_rows
 from jaxgmm.models.linear.sources import Linear
-from jaxgmm.models.runner import Job, run
-from jaxgmm.results.diagnostics import MEASURES, TESTS, Diagnostics
+from jaxgmm.models.runner import Job, run, run_quietly
+from jaxgmm.results.diagnostics import MANY_INSTRUMENTS, MEASURES, PRETEST, TESTS, Diagnostics
 from jaxgmm.results.failures import as_status
 from jaxgmm.results.hypothesis_test import Test
+
+_MOST_ROWS_UNASKED, _MOST_LEVELS_UNASKED = 4096, 64
 
 
 class _Found(NamedTuple):
@@ -65,8 +68,26 @@ class _DiagnosticsJob(Job[Linear, _Found]):
         return _everything(*subject, self.suspects)
 
 
-def diagnose(inputs: LinearInputs, suspect: tuple[int, ...]) -> Diagnostics:
+def _pretest_job(inputs: LinearInputs, wanted: bool | None) -> PretestJob | None:
+    """The job for the jackknife F. Unasked, it runs only with many instruments, and if cheap."""
+    one = len(inputs.x_names) == 1
+    if wanted and not one:
+        raise InputError("The jackknife F needs one endogenous regressor.")
+    if wanted is None:
+        by_row = inputs.cov.kind in ("homoskedastic", "robust") and inputs.n is None
+        effects = [] if inputs.effects is None else inputs.effects.effects.codes
+        columns = sum(sorted(codes.max() + 1 for codes in effects)[:-1])  # as in `Effects.rest`
+        simple = not inputs.absorbed or (effects and columns <= _MOST_LEVELS_UNASKED)
+        if one and by_row and simple and len(inputs.z_names) >= MANY_INSTRUMENTS:
+            cells = cells_of(inputs)
+            if distinct_rows(inputs, cells) <= _MOST_ROWS_UNASKED:
+                return PretestJob(JackknifeForm.checked(inputs, cells))
+    return PretestJob(JackknifeForm.checked(inputs, cells_of(inputs))) if wanted else None
+
+
+def diagnose(inputs: LinearInputs, suspect: tuple[int, ...], pretest: bool | None) -> Diagnostics:
     """Compute every diagnostic, and warn of those that the data cannot support."""
+    pretest_job = _pretest_job(inputs, pretest)
     # The suspect ones go last, so that they are dropped if they are collinear with trusted ones.
     inputs = inputs.reordered(
         np.argsort(np.isin(range(len(inputs.z_names)), suspect), kind="stable")
@@ -75,6 +96,9 @@ def diagnose(inputs: LinearInputs, suspect: tuple[int, ...]) -> Diagnostics:
     computed: PyTree = run(inputs, "compute the diagnostics", job)
     parts, q, status = computed
     found: dict[str, Any] = {name: parts[name].value[()] for name in MEASURES} | {"c_test": None}
+    if pretest_job is not None:
+        parts["jackknife_f"] = run_quietly(inputs, pretest_job)
+        found["jackknife_f"] = parts["jackknife_f"].value[()]
     for name in TESTS.keys() & parts.keys():
         statistic, df, own = parts[name]
         found[name] = Test(TESTS[name], statistic[()], df[()], as_status(own))
@@ -84,7 +108,9 @@ def diagnose(inputs: LinearInputs, suspect: tuple[int, ...]) -> Diagnostics:
         q=q.astype(int)[()],
         **found,
         statuses={
-            name: as_status(parts[name].status) for name in MEASURES | TESTS if name in parts
+            name: as_status(parts[name].status)
+            for name in MEASURES | PRETEST | TESTS
+            if name in parts
         },
         status=as_status(status),
         _effective=parts["effective_f"],

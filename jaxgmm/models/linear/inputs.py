@@ -15,6 +15,7 @@ from jaxgmm.inputs.linear_data import Absorbed
 from jaxgmm.kernels.core.covariance import Covariance
 from jaxgmm.kernels.core.sample import Data, prepare
 from jaxgmm.kernels.core.status import Status
+from jaxgmm.models.linear.padding import Sizes
 from jaxgmm.models.linear.reduction import Keeper, Reduction
 from jaxgmm.models.linear.sources import Chosen, Linear, Roles, Rows
 from jaxgmm.models.procedure import Procedure, Wild
@@ -68,6 +69,12 @@ class LinearInputs:
     def adds_intercept(self) -> bool:
         """Whether the data lack the intercept's column. In a few that stand for more, it varies."""
         return self.intercept and self.n is None
+
+    @property
+    def job_rows(self) -> int:
+        """The rows, with any padding, that a job sees if it reads them often."""
+        n = self.data.y.shape[-1]
+        return n if self.batch or self.traced else Sizes.of(n, 0, tight=True).rows
 
     def need_rows(self, what: str) -> None:
         """Refuse something that reads the rows, if there are only cross-products."""

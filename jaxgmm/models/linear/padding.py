@@ -7,11 +7,19 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxgmm.engine.chunks import aligned
 from jaxgmm.engine.devices import PyTree
-from jaxgmm.kernels.core.covariance import Covariance, Layout, layout_of, with_layout
+from jaxgmm.kernels.core.covariance import (
+    Covariance,
+    Layout,
+    layout_of,
+    second_way,
+    with_layout,
+    with_second_way,
+)
 from jaxgmm.kernels.core.hac import TimeGrid
 
 _WIDE_ROWS = (2**12, 2**14, 2**16)  # one pass over these costs little beside a compilation
@@ -80,5 +88,8 @@ def padded_covariance(cov: Covariance, sizes: Sizes, absorbs: bool) -> Covarianc
     )
     if cov.groups is None:
         return cov
+    groups = _rows(cov.groups, sizes.tight)
+    if (second := second_way(cov)) is not None:
+        cov = with_second_way(cov, jax.tree.map(lambda codes: padded(codes, sizes.rows), second))
     codes: PyTree = padded(cov.clusters, sizes.rows)
-    return replace(cov, clusters=codes, groups=_rows(cov.groups, sizes.tight))
+    return replace(cov, clusters=codes, groups=groups)

@@ -1,6 +1,5 @@
 """Weak-instrument-robust tests, sets and regions of the linear model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple
@@ -12,42 +11,34 @@ from jaxgmm import kernels as k
 from jaxgmm.engine.computation import per_member, shared
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import is_traced, may_be_differentiated
-from jaxgmm.errors import check_option
+from jaxgmm.errors import InputError
 from jaxgmm.inputs.arrays import hypothesis
 from jaxgmm.inputs.names import Values
 from jaxgmm.kernels.core.confidence_sets import with_slopes
-from jaxgmm.kernels.core.status import first_failure
-from jaxgmm.kernels.inference.anderson_rubin import f_denominator
-from jaxgmm.kernels.inference.null_hypothesis import Evidence, usable
+from jaxgmm.models.linear.forms import CriticalValues, Form, MomentsForm
 from jaxgmm.models.linear.inputs import LinearInputs
+from jaxgmm.models.linear.jackknife_ar import JackknifeForm, cells_of, warn_of_many_controls
 from jaxgmm.models.linear.sources import Linear
-from jaxgmm.models.runner import Job, run
+from jaxgmm.models.linear.wild import WildForm, WildOptions
+from jaxgmm.models.runner import Found, Job, Reads, run
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
 from jaxgmm.results.failures import as_status
 from jaxgmm.results.hypothesis_test import Test
 from jaxgmm.results.traceable.scores import scored
 
-Method = Literal["wald", "ar", "s", "k", "clr", "wang-zivot", "bonferroni"]
-CriticalValues = Literal["f", "chi2"]
-
-
-class _Procedure(NamedTuple):
-    name: str
-    test: Callable[..., k.RobustTest]
-    invert: Callable[..., k.Intervals]
-
-
-_PROCEDURES = {
-    "ar": _Procedure("Anderson-Rubin", k.ar_test, k.ar_set),
-    "k": _Procedure("Kleibergen K", k.k_test, k.k_set),
-    "clr": _Procedure("CLR", k.clr_test, k.clr_set),
-    "wang-zivot": _Procedure("Wang-Zivot", k.wang_zivot_test, k.wang_zivot_set),
-    "bonferroni": _Procedure(
-        "Bonferroni",
-        lambda on, value, _: k.bonferroni_test(on, value),
-        lambda on, level, _: k.bonferroni_set(on, level),
-    ),
-}
+Method = Literal[
+    "wald",
+    "ar",
+    "s",
+    "k",
+    "clr",
+    "wang-zivot",
+    "bonferroni",
+    "jackknife-ar",
+    "wild-wald",
+    "wild-ar",
+]
+WILD = ("wild-wald", "wild-ar")
 
 
 class _Tested(NamedTuple):
@@ -56,52 +47,40 @@ class _Tested(NamedTuple):
     status: jax.Array
 
 
-class _Form(NamedTuple):
-    """A method, and the form of its statistic."""
-
-    method: str
-    small_sample: bool  # whether a robust covariance is corrected
-    f_form: bool | None  # for the Anderson-Rubin test alone
+class _FormJob(Job[Linear, Found]):
+    form: Form = shared()
 
     @property
-    def options(self) -> dict[str, bool]:
-        return {} if self.f_form is None else {"f_form": self.f_form}
-
-    def evidence(self, subject: Linear) -> Evidence:
-        if subject.cov.kind == "homoskedastic":
-            return subject.sample.projection
-        return k.linear_moments(*subject, self.small_sample)
+    def reads(self) -> Reads:
+        return self.form.reads
 
 
-class _TestJob(Job[Linear, _Tested]):
-    form: _Form
+class _TestJob(_FormJob[_Tested]):
     targets: tuple[int, ...]
     values: np.ndarray = per_member()  # (points, targets)
 
     def __call__(self, subject: Linear) -> _Tested:
-        evidence, test = self.form.evidence(subject), _PROCEDURES[self.form.method].test
-        tests = jax.vmap(lambda at: test(evidence, at, self.targets, **self.form.options))(
-            self.values
-        )
-        denominator = f_denominator(evidence, bool(self.form.f_form))
-        return _Tested(tests, denominator, first_failure(usable(evidence), tests.status.max()))
+        evidence = self.form.evidence(subject)
+        test: PyTree = partial(self.form.test, evidence, targets=self.targets)
+        # A bootstrap is a batch in itself, so its values take turns.
+        in_turn = self.form.is_batch and len(self.values) > 1
+        tests = jax.lax.map(test, self.values) if in_turn else jax.vmap(test)(self.values)
+        return _Tested(tests, self.form.denominator(evidence), tests.status.max())
 
 
-class _SetJob(Job[Linear, k.Intervals]):
-    form: _Form
+class _SetJob(_FormJob[k.Intervals]):
     target: int
     joint: int  # if above 1, the set is the projection of a region for so many coefficients
     differentiable: bool
     level: float = shared()
 
     def __call__(self, subject: Linear) -> k.Intervals:
-        options = self.form.options | ({"joint": self.joint} if self.joint > 1 else {})
-        (_, test, invert), evidence = _PROCEDURES[self.form.method], self.form.evidence(subject)
-        found = invert(evidence, self.level, self.target, **options)
-        if not self.differentiable or self.joint > 1:
+        form, evidence = self.form, self.form.evidence(subject)
+        found = form.invert(evidence, self.level, self.target, self.joint)
+        if not self.differentiable or self.joint > 1 or not form.is_smooth:
             return found
         return with_slopes(
-            found, lambda end: test(evidence, end, self.target, **options).p_value + self.level
+            found, lambda end: form.test(evidence, end, self.target).p_value + self.level
         )
 
 
@@ -111,7 +90,7 @@ class RobustInference:
 
     inputs: LinearInputs  # in which every target is among the endogenous regressors
     targets: tuple[int, ...]
-    form: _Form
+    form: Form
 
     @classmethod
     def prepare(
@@ -121,31 +100,33 @@ class RobustInference:
         targets: tuple[int, ...],
         small_sample: bool,
         critical_values: CriticalValues | None,
+        wild: WildOptions,
     ) -> "RobustInference":
         """`targets` are positions in the kernels' order: endogenous regressors, then controls."""
-        method, f_form = "ar" if method == "s" else method, None
-        if critical_values is not None:
-            check_option("critical_values", critical_values, ("f", "chi2"))
-        exact = inputs.cov.kind == "homoskedastic"
-        if method == "ar":
-            default = exact or small_sample
-            small_sample = f_form = default if critical_values is None else critical_values == "f"
         p = len(inputs.x_names)
+        if method in ("jackknife-ar", *WILD) and sorted(targets) != list(range(p)):
+            raise InputError(
+                f'The test "{method}" is defined for all the endogenous coefficients together, and '
+                "for no others. So its set needs a model with one."
+            )
+        if method in WILD:
+            return cls(inputs, targets, WildForm.checked(inputs, method, wild))
+        if method == "jackknife-ar":
+            jackknife = JackknifeForm.checked(inputs, cells_of(inputs))
+            warn_of_many_controls(inputs)
+            return cls(inputs, targets, jackknife)
         controls = [j - p for j in targets if j >= p]
         moved = tuple(j if j < p else p + controls.index(j - p) for j in targets)
-        form = _Form(method, small_sample and not exact, f_form)
+        exact = inputs.cov.kind == "homoskedastic"
+        form = MomentsForm.checked(method, exact, small_sample, critical_values)
         return cls(inputs.as_endogenous(controls) if controls else inputs, moved, form)
-
-    @property
-    def _name(self) -> str:
-        return _PROCEDURES[self.form.method].name
 
     @property
     def _names(self) -> tuple[str, ...]:
         return tuple(self.inputs.x_names[j] for j in self.targets)
 
     def _run(self, values: np.ndarray) -> PyTree:
-        task = f"compute the {self._name} test"
+        task = f"compute the {self.form.name} test"
         return run(self.inputs, task, _TestJob(self.form, self.targets, values))
 
     def test(self, value: Values) -> Test:
@@ -153,25 +134,24 @@ class RobustInference:
         values = hypothesis(value, self.inputs.batch, self._names)[..., None, :]
         tests, denominator, status = self._run(values)
         statistic, df, p_value = (part[..., 0][()] for part in tests[:3])
-        own_law = self.form.method in ("clr", "bonferroni")
         return Test(
-            f"{self._name} test of {', '.join(self._names)}",
+            f"{self.form.name} test of {', '.join(self._names)}",
             statistic,
             df,
             as_status(status),
             None if denominator is None else denominator[()],
-            p_value if own_law else None,
+            p_value if self.form.has_own_law else None,
         )
 
     def confidence_set(self, level: float, target: int = 0) -> ConfidenceSet:
         """The set for one target, or with several the projection of their region."""
         slopes = self.inputs.differentiable or (is_traced(level) and may_be_differentiated())
         job = _SetJob(self.form, self.targets[target], len(self.targets), slopes, level)
-        found: PyTree = run(self.inputs, f"compute the {self._name} set", job)
+        found: PyTree = run(self.inputs, f"compute the {self.form.name} set", job)
         intervals, status = found
         curve = self._p_values if len(self.targets) == 1 else None
         return ConfidenceSet(
-            self._name, self._names[target], level, intervals, as_status(status), None, curve
+            self.form.name, self._names[target], level, intervals, as_status(status), None, curve
         )
 
     def _p_values(self, points: np.ndarray) -> np.ndarray:
@@ -185,4 +165,6 @@ class RobustInference:
         """The joint Anderson-Rubin region of the targets."""
         accepts = partial(self._accepts, level)
         project = partial(self.confidence_set, level)
-        return ConfidenceRegion(self._name, level, self._names, self.inputs.batch, accepts, project)
+        return ConfidenceRegion(
+            self.form.name, level, self._names, self.inputs.batch, accepts, project
+        )

@@ -13,6 +13,7 @@ from jaxgmm.inputs.options import Subsets, check_level, subset_family, top_count
 from jaxgmm.kernels.core.covariance import independent_units
 from jaxgmm.kernels.core.status import blank, first_failure
 from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
+from jaxgmm.kernels.estimators.whole_fit import WholeFit
 from jaxgmm.kernels.selection.j_criteria import j_criterion
 from jaxgmm.kernels.selection.relevance import Penalty
 from jaxgmm.kernels.selection.search import check_search_size
@@ -38,7 +39,7 @@ class Selected(NamedTuple):
     """The result of `SelectJob`."""
 
     search: k.Search
-    fit: k.LinearFit
+    fit: WholeFit
     status: jax.Array
 
 
@@ -119,7 +120,9 @@ class SelectJob(Job[Linear, Selected]):
             best = best._replace(value=j[0], top_values=j)
         fit = self.fit(Linear(k.restrict(sample, best.chosen), cov))
         status = first_failure(best.status, fit.status)
-        return Selected(blank(status, best), fit._replace(status=status), status)
+        return Selected(
+            blank(status, best), fit._replace(fit=fit.fit._replace(status=status)), status
+        )
 
 
 class RelevanceJob(Job[Linear, k.Relevance]):

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,13 @@ from jaxgmm.errors import InputError, check_option, warn
 from jaxgmm.inputs import options
 from jaxgmm.inputs.arrays import as_floats
 from jaxgmm.inputs.names import by_name
+from jaxgmm.kernels.core.covariance import intersection, is_two_way, with_positive_variances
 from jaxgmm.kernels.core.status import Status
-from jaxgmm.kernels.estimators.gmm_fit import GmmEstimator
+from jaxgmm.kernels.estimators.gmm_fit import GmmErrors, GmmEstimator
 from jaxgmm.kernels.estimators.solver import Optimizer
 from jaxgmm.models.nonlinear.inputs import MomentInputs, Problem
-from jaxgmm.models.runner import Job, attempt
-from jaxgmm.results.failures import as_status
+from jaxgmm.models.runner import Job, Reads, attempt
+from jaxgmm.results.failures import as_status, warn_of_replaced_variances
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.hypothesis_test import Test
 
@@ -40,6 +41,7 @@ class FitJob(Job[Problem, k.GmmFit]):
     max_steps: int = 100
     several_starts: bool = True
     optimizer: Optimizer | None = None  # the user's
+    errors: GmmErrors = "sandwich"
     lbfgs: str = ""  # the version of optax whose L-BFGS goes first, if it is to
     starts: np.ndarray | None = shared(default=None)  # the user's, beside the solver's own
     weight: np.ndarray | None = per_member(default=None)
@@ -55,9 +57,11 @@ class FitJob(Job[Problem, k.GmmFit]):
         max_steps: int,
         starts: ArrayLike | None,
         optimizer: Optimizer | None,
+        errors: GmmErrors,
     ) -> "FitJob":
         """The job for the arguments of `GMM.fit`."""
         check_option("estimator", estimator, get_args(GmmEstimator))
+        check_option("errors", errors, get_args(GmmErrors))
         options.check_count("max_steps", max_steps, 1)
         weight = points = None
         if weight_matrix is not None:
@@ -74,7 +78,18 @@ class FitJob(Job[Problem, k.GmmFit]):
                 raise InputError(f"`starts` must be finite, with shape (s, {p}).")
         if optimizer is not None and not hasattr(optimizer, "update"):
             raise InputError("`optimizer` must be an optax optimiser, such as optax.lbfgs().")
-        return cls(estimator, int(max_steps), optimizer=optimizer, starts=points, weight=weight)
+        return cls(
+            estimator,
+            int(max_steps),
+            optimizer=optimizer,
+            errors=errors,
+            starts=points,
+            weight=weight,
+        )
+
+    @property
+    def reads(self) -> Reads:
+        return Reads(weight_rows=self.errors == "misspecified")
 
     def __call__(self, problem: Problem) -> k.GmmFit:
         optimizer = self.optimizer
@@ -100,6 +115,8 @@ class FitJob(Job[Problem, k.GmmFit]):
             optimizer=optimizer,
             resume=resume,
             differentiable=problem.differentiable,
+            errors=self.errors,
+            first_rows=problem.first_rows,
         )
 
 
@@ -169,20 +186,43 @@ def _report(inputs: MomentInputs, found: PyTree, reported: ArrayLike) -> None:
         warn(f"A bound holds {', '.join(names)}, so standard errors and J do not apply.")
 
 
-def as_fit(inputs: MomentInputs, found: PyTree, estimator: str, reported: ArrayLike = False) -> Fit:
+class _TwoWay(NamedTuple):
+    cov: jax.Array
+    replaced: jax.Array
+    status: jax.Array
+
+
+class _TwoWayJob(Job[Problem, _TwoWay]):
+    """Apply the rule for two-way variances that are not positive."""
+
+    fit: k.GmmFit = per_member()
+
+    def __call__(self, problem: Problem) -> _TwoWay:
+        fit = jax.tree.map(jnp.asarray, self.fit)
+        f = problem.moments(fit.params)
+        scores = jnp.where(fit.influence.any(axis=0), f, 0) @ fit.influence.T
+        of_cells = k.moment_covariance(scores, intersection(problem.cov, len(f))) / len(f)
+        return _TwoWay(*with_positive_variances(fit.cov, of_cells), fit.status)
+
+
+def as_fit(inputs: MomentInputs, found: PyTree, job: FitJob, reported: ArrayLike = False) -> Fit:
     """The user's result from each data set's `GmmFit`. Failures not yet `reported` now are."""
     if not is_traced(found):
         _report(inputs, found, reported)
+    if is_two_way(inputs.cov):
+        mended = attempt(inputs, _TwoWayJob(found))
+        found = found._replace(cov=mended.cov)
+        warn_of_replaced_variances(inputs.names, mended.replaced)
     nothing, j = np.full(inputs.batch, np.nan)[()], found.j
     return Fit(
-        estimator=estimator,
+        estimator=job.estimator,
         cov_type=inputs.cov.kind,
         outcome=f"{len(inputs.moment_names)} moments",
         names=inputs.names,
         params=found.params,
         cov=found.cov,
         j_test=Test(
-            "Likelihood ratio" if estimator in ("el", "et") else "Hansen's J",
+            "Likelihood ratio" if job.estimator in ("el", "et") else "Hansen's J",
             j.statistic[()],
             j.df[()],
             as_status(j.status),
@@ -196,4 +236,5 @@ def as_fit(inputs: MomentInputs, found: PyTree, estimator: str, reported: ArrayL
         status=as_status(found.status),
         objective=found.objective[()],
         gradient_norm=found.gradient_norm[()],
+        errors=job.errors,
     )

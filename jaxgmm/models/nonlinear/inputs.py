@@ -40,6 +40,7 @@ class Problem(NamedTuple):
     first_variance: Array | None
     chosen: Array | None  # (q,) the moments in use, if not all. The others are zero.
     differentiable: bool
+    first_rows: Array | None = None  # as in `gmm_fit`
 
     @property
     def used(self) -> Array:
@@ -61,6 +62,7 @@ class Problem(NamedTuple):
 class _Moments(Source[Problem]):
     function: UserFunction = shared()  # of the parameters and the data's leaves
     first_variance: UserFunction | None = shared()  # of the same
+    first_rows: UserFunction | None = shared()  # likewise
     data: list[np.ndarray] = per_member()
     start: np.ndarray = per_member()
     box: tuple[np.ndarray, np.ndarray] = per_member()
@@ -74,6 +76,8 @@ class _Moments(Source[Problem]):
         first = None if self.first_variance is None else self.first_variance(start, data)
         moments = masked(lambda at: self.function(at, data), chosen)
         problem = Problem(moments, data, start, box, self.cov, first, chosen, self.differentiable)
+        if self.first_rows is not None:
+            problem = problem._replace(first_rows=self.first_rows(start, data))
         return problem, None
 
 
@@ -149,14 +153,20 @@ class MomentInputs:
         whole = self.function.first_variance(self._width, data)
         return whole if self.columns is None else whole[np.ix_(self.columns, self.columns)]
 
+    def _first_rows(self, _: Array, data: PyTree) -> Array:
+        assert isinstance(self.function, InstrumentMoments)
+        whole = self.function.first_rows(self._width, data)
+        return whole if self.columns is None else whole[..., self.columns]
+
     def source(self, reads: Reads) -> _Moments:
         """The source for any job."""
-        first = None
+        first = rows = None
         if isinstance(self.function, InstrumentMoments):
             first = self.on_leaves(self._first_variance, self.whole)
+            rows = self.on_leaves(self._first_rows, self.whole) if reads.weight_rows else None
         function, leaves = self.on_leaves(self._rows, self.whole), jax.tree.leaves(self.data)
         given = leaves, self.start, self.box, self.cov, self.chosen
-        return _Moments(function, first, *given, self.traced and may_be_differentiated())
+        return _Moments(function, first, rows, *given, self.traced and may_be_differentiated())
 
     def procedure(
         self, apply: Callable[[Problem], dict[str, Array]], names: tuple[str, ...]

@@ -21,6 +21,7 @@ from jaxgmm.inputs.arrays import hypothesis
 from jaxgmm.inputs.names import Values
 from jaxgmm.inputs.options import check_number
 from jaxgmm.kernels.core.covariance import layout_of, lost_rows
+from jaxgmm.kernels.estimators.variances.choices import check_one_way
 from jaxgmm.kernels.numerics.linalg import cholesky
 from jaxgmm.models.drawn import model_like
 from jaxgmm.models.iv import IV
@@ -152,7 +153,7 @@ class _TrialF(Computation):
 
 def _shrinkage(model: IV, data: k.Data, noise: _Noise, root: np.ndarray) -> np.ndarray:
     """(p,) the factors on the estimated first stage at which the mean F is the observed one."""
-    inputs, observed = model._inputs, model.diagnostics().first_stage_f
+    inputs, observed = model._inputs, model.diagnostics(pretest=False).first_stage_f
     if not np.isfinite(observed).all():
         raise InputError(
             "The first-stage F is not finite, so the instruments' strength is unknown."
@@ -247,6 +248,7 @@ def like(
     if inputs is None or inputs.batch or inputs.traced or inputs.chosen is not None:
         raise InputError("`like` takes an `IV` model of one real data set.")
     inputs.need_rows("`like`")
+    check_one_way("`like`", inputs.cov)
     if inputs.absorbed and inputs.effects is None:
         raise InputError("This model was pickled without its absorbed effects: make it again.")
     known = _observed.setdefault(inputs.reduction(), {})

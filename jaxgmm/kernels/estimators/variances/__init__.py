@@ -1,0 +1,1 @@
+"""Standard errors beyond the plain sandwich: for leverage, many instruments, estimated weights."""
