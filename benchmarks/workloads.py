@@ -272,7 +272,7 @@ def cue(count):
     return Workload("Nonlinear CUE", data, ours, rivals)
 
 
-def hful(count, q=20, n=200):
+def hful(q, n, count):
     def ours(*data):
         fit = jg.IV(*data, cov="robust").fit("hful")
         return np.column_stack([fit.params[:, 0], fit.std_errors[:, 0], fit.j_test.statistic])
@@ -288,6 +288,7 @@ def wild_ar(count, q=3, n=400, groups=20):
 
     with jax.enable_x64():  # the baseline gets our signs, so that the answers can be compared
         signs = draw_signs(jax.random.key(0), jnp.ones(groups), "rademacher", 999, q).values[0]
+        signs = signs[:, :999]  # the rest is padding
 
     def ours(*data):
         test = jg.IV(*data, cov="cluster", clusters=design.labels).test(1.0, "wild-ar")
@@ -316,6 +317,7 @@ WORKLOADS = {
     "selectors": (selectors, 50_000),
     "intervals": (intervals, 10_000),
     "cue": (cue, 10_000),
-    "hful": (hful, 10_000),
+    "hful8": (partial(hful, 8, 100), 50_000),
+    "hful20": (partial(hful, 20, 200), 10_000),
     "wild-ar": (wild_ar, 10_000),
 }

@@ -41,12 +41,13 @@ def numpy_hful(y, x, z):
         j = q + excess / np.sqrt(over_pairs(squares) / q)
         return np.column_stack([beta, np.sqrt(variance) / abs(h), j])
 
-    return in_chunks(chunk, 16, y, x, z)
+    return in_chunks(chunk, 64, y, x, z)
 
 
 def numpy_wild_ar(y, x, z, clusters, signs):
     """The statistic and p-value at beta = 1, from sums by cluster. `signs` is (clusters, draws)."""
     (_, n, q), groups = z.shape, len(signs)
+    left, right = np.triu_indices(q)
     member = np.equal.outer(range(groups), clusters) * 1.0
     signs = np.column_stack([np.ones(groups), signs])  # the first gives the data's own statistic
 
@@ -56,16 +57,19 @@ def numpy_wild_ar(y, x, z, clusters, signs):
         both = np.dstack([basis, np.full(y.shape, n**-0.5)])
         own = member @ (both * u[..., None])
         overlap = member @ (basis[..., None] * both[:, :, None]).reshape(len(y), n, -1)
-        overlap = overlap.reshape(len(y), groups, q, q + 1).swapaxes(1, 2)
-        # Each cluster's score is linear in the signs, so one product gives those of all draws.
-        maps = own.mT[:, :q, :, None] * np.eye(groups) - overlap @ own.mT[:, None]
-        scores = (maps.reshape(-1, groups) @ signs).reshape(len(y), q, groups, -1)
-        sums = list((own.mT[:, :q] @ signs).swapaxes(0, 1))
-        variance = {
-            (i, j): np.einsum("rgd,rgd->rd", scores[:, i], scores[:, j])
-            for i in range(q)
-            for j in range(i, q)
-        }
+        overlap = overlap.reshape(len(y), groups, q, q + 1)
+        # With b = own' s for signs s, entry (i, j) of the variance is a constant plus b' L s. So
+        # one product with the signs gives all that the draws need.
+        first, second = overlap[:, :, left], overlap[:, :, right]
+        crossed = own[:, :, left, None] * second + own[:, :, right, None] * first
+        squares = first.transpose(0, 2, 3, 1) @ second.transpose(0, 2, 1, 3)
+        maps = squares @ own.mT[:, None] - crossed.transpose(0, 2, 3, 1)
+        maps = np.concatenate([own.mT[:, None], maps], axis=1)
+        signed = (maps.reshape(-1, groups) @ signs).reshape(*maps.shape[:3], -1)
+        entries = np.einsum("rld,rpld->prd", signed[:, 0], signed[:, 1:])
+        entries += np.einsum("rgp,rgp->pr", own[..., left], own[..., right])[..., None]
+        variance = dict(zip(zip(left, right, strict=True), entries, strict=True))
+        sums = list(signed[:, 0, :q].swapaxes(0, 1))
         statistic = 0
         for i in range(q):  # an elimination along the draws beats `linalg.solve`
             statistic += sums[i] ** 2 / variance[i, i]
@@ -77,4 +81,4 @@ def numpy_wild_ar(y, x, z, clusters, signs):
         above = statistic[:, 1:] > statistic[:, :1] * (1 + 1e-10)
         return np.column_stack([statistic[:, 0], above.mean(axis=1)])
 
-    return in_chunks(chunk, 8, y, x, z)
+    return in_chunks(chunk, 64, y, x, z)

@@ -79,7 +79,7 @@ def chunk_draft(
     """
     leaves, structure = jax.tree.flatten(member)
     traced = one.trace(member, shared)
-    largest = largest_array(traced.jaxpr.jaxpr)
+    largest = largest_array(traced.jaxpr.jaxpr, len(leaves))
     if memory is None:
         block, blocks = chunking.blocks(largest)
     else:

@@ -21,10 +21,19 @@ def _largest(variables: Iterable[Var | Literal]) -> int:
     return max((math.prod(getattr(v.aval, "shape", ())) for v in variables), default=1)
 
 
-def largest_array(jaxpr: Jaxpr) -> int:
-    """The number of elements in the largest array that a program makes and uses."""
-    needed, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
-    return max(_largest(v for equation in equations(needed) for v in equation.outvars), 1)
+def largest_array(jaxpr: Jaxpr, own: int) -> int:
+    """The number of elements in the largest array that a program makes from its first `own` inputs.
+
+    A batch holds one such array for each member, and any other only once.
+    """
+    needed, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+    varying, largest = set(needed.invars[:own]), 1
+    for equation in needed.eqns:
+        if any(isinstance(v, Var) and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+            within = [e for inner in jaxprs_in_params(equation.params) for e in equations(inner)]
+            largest = max(largest, *(_largest(each.outvars) for each in [equation, *within]))
+    return largest
 
 
 def operations(jaxpr: Jaxpr) -> int:

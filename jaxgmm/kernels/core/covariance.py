@@ -21,6 +21,7 @@ from jaxgmm.kernels.core.hac import (
     window_at_lags,
 )
 from jaxgmm.kernels.core.status import Status, first_failure, require
+from jaxgmm.kernels.numerics.lanes import stored_in_batch
 from jaxgmm.kernels.numerics.linalg import Cholesky, cholesky, diagonal, tolerance
 from jaxgmm.kernels.numerics.products import FEW_COLUMNS, row_products, row_sums
 
@@ -261,7 +262,8 @@ def cluster_sums(rows: Array, cov: Covariance) -> Array:
 def cluster_products(a: Array, b: Array, cov: Covariance) -> Array:
     """a' b within each cluster: from (n, i) and (n, j) to (groups, i, j)."""
     if a.size * b.shape[1] <= _LARGE:
-        return cluster_sums(a[:, :, None] * b[:, None], cov)
+        sums = cluster_sums(moment_rows(stored_in_batch(b), stored_in_batch(a)), cov)
+        return sums.reshape(len(sums), a.shape[1], b.shape[1])
     return jnp.moveaxis(jax.lax.map(lambda one: cluster_sums(a * one[:, None], cov), b.T), 0, -1)
 
 

@@ -19,6 +19,7 @@ VALUES = {  # each is equally likely; the second are those of Webb (2023)
     "webb": np.outer([1, -1], np.sqrt([1, 0.5, 1.5])).ravel(),
 }
 _NUMBERS_AT_ONCE = 2**21
+_STRIDE = 32  # a vectorised loop over a multiple of so many draws has no slow remainder
 _TIE_POWER = 2 / 3  # statistics tie if they agree to eps to this power
 _NODES, _MOST_ENDS = 65, 12
 _FAR_POWER = 0.4  # the outer nodes stand for infinity, at eps to minus this power
@@ -69,7 +70,7 @@ def draw_signs(key: Array, sizes: Array, kind: SignKind, draws: int, width: int)
     signs = values[jnp.where(few, listed, jax.vmap(at_random)(ranks))]
     counts = ~few | (index < base ** jnp.minimum(used.sum(), most))
     blocks = min(-(-signs.size * width // _NUMBERS_AT_ONCE), draws)
-    spare = (0, -draws % blocks)
+    spare = (0, -draws % (blocks * _STRIDE if draws > blocks * _STRIDE else blocks))
     signs = jnp.pad(signs, ((0, 0), spare), constant_values=1).reshape(len(sizes), blocks, -1)
     return Signs(signs.swapaxes(0, 1), jnp.pad(counts, spare).reshape(blocks, -1))
 

@@ -23,7 +23,7 @@ class Form(Computation):
     """A test and its inversion, for one data set."""
 
     reads: ClassVar[Reads] = Reads()
-    is_smooth: ClassVar[bool] = True  # whether the ends of its sets have derivatives
+    is_bootstrap: ClassVar[bool] = False  # then one test is a batch in itself, with no derivative
 
     @property
     def name(self) -> str:

@@ -62,8 +62,7 @@ class _TestJob(_FormJob[_Tested]):
     def __call__(self, subject: Linear) -> _Tested:
         evidence = self.form.evidence(subject)
         test: PyTree = partial(self.form.test, evidence, targets=self.targets)
-        # A bootstrap is a batch in itself, so its values take turns.
-        in_turn = self.form.is_batch and len(self.values) > 1
+        in_turn = self.form.is_bootstrap and len(self.values) > 1
         tests = jax.lax.map(test, self.values) if in_turn else jax.vmap(test)(self.values)
         return _Tested(tests, self.form.denominator(evidence), tests.status.max())
 
@@ -77,7 +76,7 @@ class _SetJob(_FormJob[k.Intervals]):
     def __call__(self, subject: Linear) -> k.Intervals:
         form, evidence = self.form, self.form.evidence(subject)
         found = form.invert(evidence, self.level, self.target, self.joint)
-        if not self.differentiable or self.joint > 1 or not form.is_smooth:
+        if not self.differentiable or self.joint > 1 or form.is_bootstrap:
             return found
         return with_slopes(
             found, lambda end: form.test(evidence, end, self.target).p_value + self.level

@@ -53,7 +53,7 @@ class WildForm(Form):
     effects: Effects | None = shared()
 
     reads = Reads(controls=True, rows_often=True)
-    is_smooth = False
+    is_bootstrap = True
 
     @classmethod
     def checked(cls, inputs: LinearInputs, method: str, options: WildOptions) -> "WildForm":
@@ -97,10 +97,6 @@ class WildForm(Form):
     def name(self) -> str:
         return f"Wild bootstrap {'Wald' if self.wald else 'Anderson-Rubin'}"
 
-    @property
-    def is_batch(self) -> bool:
-        return True
-
     def evidence(self, subject: Linear) -> ClusterSums:
         sample, cov = subject
         if cov.kind != "cluster":
@@ -108,10 +104,10 @@ class WildForm(Form):
             cov = replace(cov, kind="cluster", clusters=jnp.arange(rows), groups=rows)
         key = jax.random.key(jnp.asarray(self.seed), impl="threefry2x32")
         effects = jax.tree.map(jnp.asarray, self.effects)
-        return wild_tests.by_cluster(sample, cov, effects, key, self.signs, self.draws)
+        return wild_tests.by_cluster(sample, cov, effects, self.wald, key, self.signs, self.draws)
 
     def test(self, evidence: ClusterSums, value: jax.Array, targets: PyTree) -> k.RobustTest:
-        return wild_tests.wild_test(evidence, self.in_order(value, targets), self.wald)
+        return wild_tests.wild_test(evidence, self.in_order(value, targets))
 
     def invert(self, evidence: ClusterSums, level: float, target: int, joint: int) -> k.Intervals:
-        return wild_tests.wild_set(evidence, level, self.wald)
+        return wild_tests.wild_set(evidence, level)
