@@ -65,6 +65,7 @@ def test_the_study_of_many_instruments_shows_what_it_says(capsys):
     bias = table.median_bias
     assert bias["ols", 30] > bias["2sls", 30] > 3 * bias["2sls", 5] > 10 * abs(bias["liml", 30])
     assert table.coverage["liml", 30] < 0.9 < table.coverage["liml", 5]
+    assert table.coverage["liml, many", 30] > 0.92
     assert capsys.readouterr().out.startswith(r"\begin{table}")
 
 

@@ -37,8 +37,10 @@ def numpy_hful(y, x, z):
 
         variance = np.vecdot(*[fitted * e] * 2) + over_pairs(apart * e)
         squares, moments = e**2 * n / (n - 1), coordinates[:, 1] - beta[:, None] * coordinates[:, 0]
-        excess = np.vecdot(moments, moments) - np.vecdot(own, squares)
-        j = q + excess / np.sqrt(over_pairs(squares) / q)
+        removed = (own - q / n / (n - 1)) * n / (n - 2)  # the diagonal, allowing for the intercept
+        excess = np.vecdot(moments, moments) - np.vecdot(removed, e**2)
+        scale = (q - np.vecdot(removed, own)) / (q - np.vecdot(own, own))
+        j = q + excess / np.sqrt(scale * over_pairs(squares) / q)
         return np.column_stack([beta, np.sqrt(variance) / abs(h), j])
 
     return in_chunks(chunk, 64, y, x, z)

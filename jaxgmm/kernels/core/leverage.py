@@ -6,11 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.sparse.linalg import cg
 
 from jaxgmm.kernels.core.gram import Gram, projection_of
 from jaxgmm.kernels.core.sample import Sample, Span
-from jaxgmm.kernels.numerics.linalg import Cholesky, cholesky, diagonal, inverse_sqrt
+from jaxgmm.kernels.numerics.linalg import Cholesky, cholesky, diagonal, inverse_sqrt, tolerance
+from jaxgmm.kernels.numerics.products import mm
 
+_MAX_STEPS = 500
 _LOST_POWER = 0.6  # a column of length 1 is lost if its square shrinks to eps to this power
 
 
@@ -61,6 +64,28 @@ def is_free(share: Array) -> Array:
 def over_free_share(values: Array, share: Array) -> Array:
     """values / (1 - share), or 0 where the leverage `share` is one."""
     return jnp.where(is_free(share), values / jnp.where(is_free(share), 1 - share, 1), 0)
+
+
+def unbiasing_diagonal(own: Array, basis: Array, effects: Effects | None) -> Array:
+    """The d for which M (P - diag(d)) M has a zero diagonal, where `own` is the diagonal of P.
+
+    M removes the columns of `basis` and the effects' levels, and P is net of those. Then, for
+    v = M u, the mean of v'Pv - sum d_i v_i^2 is zero whatever the variances of independent u are
+    (Chao, Swanson and Woutersen 2023). Conjugate gradients solve diag(M diag(d) M) = own.
+    """
+    share = leverage(basis) + (0 if effects is None else effects.entries**2)
+
+    def diagonal_of(d: Array) -> Array:
+        weighted = basis * d[:, None]
+        fitted = mm(basis, basis.T @ weighted)
+        if effects is None:
+            return (1 - 2 * share) * d + jnp.sum(fitted * basis, axis=1)
+        fitted += 2 * (weighted - effects.without_levels(weighted))
+        levels = jax.ops.segment_sum(effects.entries**2 * d, effects.levels, len(d))
+        within = effects.entries**2 * levels[effects.levels]
+        return (1 - 2 * share) * d + jnp.sum(fitted * basis, axis=1) + within
+
+    return cg(diagonal_of, own, tol=tolerance(own), maxiter=_MAX_STEPS)[0]
 
 
 def without_fitted_rows(sample: Sample, effects: Effects | None) -> tuple[Sample, Effects | None]:

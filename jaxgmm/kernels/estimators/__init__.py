@@ -1,4 +1,4 @@
-"""Estimators: the k-class, JIVE, linear and nonlinear GMM, CUE and GEL, with their solvers.
+"""Estimators: the k-class, jackknives, GMM, CUE and GEL, with their solvers and variances.
 
 It may import `numerics` and `core`.
 """

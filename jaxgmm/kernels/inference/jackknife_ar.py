@@ -5,8 +5,8 @@ diagonal, and M = I - P, both rest on
 
     T(v) = v' P0 v / sqrt(2 sum over i != j of w_ij s_i s_j),
 
-where s_i = v_i (M v)_i and w_ij = P_ij^2 / (M_ii M_jj + P_ij^2). Absorbed effects shrink v_i^2 by
-their leverage, so P_ii is enlarged to make up for it, and M removes them too.
+where s_i = v_i (M v)_i and w_ij = P_ij^2 / (M_ii M_jj + P_ij^2). Absorbing effects mixes the rows'
+errors. P0 then loses the diagonal that keeps the numerator's mean at zero, and M removes them too.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from jaxgmm.kernels.core.confidence_sets import search_line
 from jaxgmm.kernels.core.gram import Projection
-from jaxgmm.kernels.core.leverage import Effects, effects_leverage, leverage, over_free_share
+from jaxgmm.kernels.core.leverage import Effects, effects_leverage, leverage, unbiasing_diagonal
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Intervals
@@ -93,8 +93,9 @@ def jackknifed(sample: Sample, effects: Effects | None, cells: Cells | None) -> 
     factor = cholesky(on.total)
     w, coordinates = (mm(a, factor.whitener.T) for a in (sample.w, sample.instruments.coordinates))
     own = leverage(basis)
-    absorbed = jnp.zeros_like(own) + effects_leverage(effects)
-    numerator = mm(coordinates.T, coordinates) - (w.T * over_free_share(own, absorbed)) @ w
+    absorbed = effects_leverage(effects)
+    removed = own if effects is None else unbiasing_diagonal(own, effects.rest, effects)
+    numerator = mm(coordinates.T, coordinates) - (w.T * removed) @ w
 
     rest, free = w - mm(basis, coordinates), jnp.maximum(1 - own - absorbed, 0)[:, None]
     pairs = zip(*np.triu_indices(on.p + 1), strict=True)

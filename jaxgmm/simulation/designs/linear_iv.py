@@ -312,7 +312,7 @@ class LinearIV:
         """The model of one draw, with every verb.
 
         Independent Gaussian rows under a homoskedastic covariance are drawn as in `gram`, unless
-        `rows` is true. JIVE, EL, ET, residuals and the bootstrap then cannot be had.
+        `rows` is true. A verb that needs the rows, such as a jackknife or a bootstrap, says so.
 
         Args:
             key: a JAX random key.

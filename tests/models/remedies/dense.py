@@ -148,11 +148,19 @@ def hful(y, x, z, c, effects, alpha=1):
     return beta, bread @ (first.T @ first / share + second.T @ P**2 @ second / share**2) @ bread
 
 
+def unbiased_form(P, net):
+    """net (P - D) net, for the diagonal D that leaves it a zero diagonal."""
+    form = net @ (P - np.diag(np.linalg.lstsq(net**2, np.diag(P), rcond=1e-10)[0])) @ net
+    assert np.allclose(np.diag(form), 0)
+    return form
+
+
 def jackknife_j(y, x, z, c, effects, beta):
     net, q = annihilator(c, effects), np.linalg.matrix_rank(annihilator(c, effects) @ z, 1e-8)
     e, P = net @ (y - x @ beta), hat(z, c, effects) - hat(c, effects)
-    s = e**2 / np.diag(net)
-    return q + (e @ P @ e - np.diag(P) @ s) / np.sqrt(s @ off_diagonal(P) ** 2 @ s / q)
+    s, form = e**2 / np.diag(net), unbiased_form(P, net)
+    scale = np.sum(form**2) / np.sum(off_diagonal(P) ** 2)
+    return q + e @ form @ e / np.sqrt(scale * s @ off_diagonal(P) ** 2 @ s / q)
 
 
 def without_leverage_one(*data):
@@ -179,7 +187,12 @@ def jackknife_statistic(v, z, c, effects):
     v, P = net @ v, hat(net @ z)
     free, s = 1 - np.diag(P) - absorbed, v * (v - P @ v)
     weights = off_diagonal(P**2 / (np.outer(free, free) + P**2))
-    return (v @ P @ v - np.diag(P) / (1 - absorbed) @ v**2) / np.sqrt(2 * s @ weights @ s)
+    return (
+        v
+        @ unbiased_form(P, np.eye(len(v)) - effects @ effects.T)
+        @ v
+        / np.sqrt(2 * s @ weights @ s)
+    )
 
 
 def all_signs(groups, values=(1, -1)):

@@ -6,7 +6,14 @@ from jax.scipy.linalg import block_diag
 from jax.scipy.special import ndtri
 
 from jaxgmm.kernels.core.gram import Projection, contrast
-from jaxgmm.kernels.core.leverage import Effects, controls_leverage, leverage, over_free_share
+from jaxgmm.kernels.core.leverage import (
+    Effects,
+    controls_basis,
+    controls_leverage,
+    leverage,
+    over_free_share,
+    unbiasing_diagonal,
+)
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Statistic
@@ -82,13 +89,18 @@ def jackknife_j(sample: Sample, beta: Array, effects: Effects | None) -> Statist
     """The J of Chao, Hausman, Newey, Swanson and Woutersen (2014), for independent rows.
 
     It is q + (e'Pe - sum P_ii s_i) / sqrt(sum over i != j of P_ij^2 s_i s_j / q), against
-    chi2(q - p). Their s_i is e_i^2. Here that is divided by one less the controls' leverage,
-    without which many controls would shift the statistic.
+    chi2(q - p). That is for a model without controls, and s_i is e_i^2. Controls mix the rows'
+    errors. So here `unbiasing_diagonal` takes the place of P_ii in the sum, and the variance is
+    scaled to be right under homoskedasticity.
     """
     on, basis, weights = sample.projection, sample.instruments.basis, contrast(beta)
-    squares = over_free_share(mm(sample.w, weights) ** 2, controls_leverage(sample, effects))
-    variance = pair_sums(basis, squares[:, None])[0, 0] / on.q
-    excess = quadratic(on.explained, weights) - leverage(basis) @ squares
+    own, squares = leverage(basis), mm(sample.w, weights) ** 2
+    removed = unbiasing_diagonal(own, controls_basis(sample, effects), effects)
+    excess = quadratic(on.explained, weights) - removed @ squares
+    s = over_free_share(squares, controls_leverage(sample, effects))
+    variance = (
+        pair_sums(basis, s[:, None])[0, 0] / on.q * (on.q - removed @ own) / (on.q - own @ own)
+    )
     status = first_failure(
         _overidentified(on, beta), require(variance > 0, Status.VARIANCE_NOT_POSITIVE)
     )
