@@ -12,6 +12,7 @@ def test_the_baselines_give_the_same_answers(name):
     compare.quick(name)
 
 
+@pytest.mark.filterwarnings("ignore:With many instruments")
 def test_the_whole_pieces_of_work_agree_with_their_peers():
     models = specifications.specifications()[::11]
     ours, theirs = specifications.with_jaxgmm(models)(), specifications.with_peers(models)()

@@ -64,8 +64,12 @@ def many_instruments_remedy(cov: str) -> str:
         return 'Use fit("liml", errors="many"), fit("hful") or confidence_set("jackknife-ar").'
     if cov == "robust":
         return 'Use fit("hful") or confidence_set("jackknife-ar").'
-    wild = ' or confidence_set("wild-ar")' if cov == "cluster" else ""
-    return f'Use fit("cue", errors="many"){wild}.'
+    if cov == "hac":
+        return 'Use fit("cue", errors="many").'
+    return (
+        'With many more clusters than instruments, use fit("cue", errors="many") or '
+        'confidence_set("wild-ar"). Otherwise use fewer instruments.'
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)

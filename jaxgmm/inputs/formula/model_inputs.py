@@ -123,6 +123,8 @@ def formula_inputs(
         inputs["weights"] = by_row["weights"][rows].set_axis(index)
     for role in by_row.keys() & _SEVERAL:
         inputs[role] = [column[rows].set_axis(index) for column in by_row[role]]
+    if len(inputs.get("clusters", ())) == 1:
+        (inputs["clusters"],) = inputs["clusters"]
     if hac:
         inputs["time"] = table.timeline.keeping(rows)
     order = [options[r] if isinstance(options[r], str) else None for r in ("time", "entity")]

@@ -32,7 +32,7 @@ class Ujive(NamedTuple):
     sample: Sample  # without the rows of leverage one
     effects: Effects | None  # likewise
     solution: Solution
-    drift: Array  # how far the part of x and y that the controls fit moves beta, in standard errors
+    drift: Array  # the variance that the controls' fit of x and y adds, as a share of the sandwich
 
 
 def ujive(sample: Sample, effects: Effects | None, absorbed_part: Array | None) -> Ujive:
@@ -65,7 +65,8 @@ def ujive(sample: Sample, effects: Effects | None, absorbed_part: Array | None) 
     status = first_failure(
         first_stage(sample.projection)[1], require(jnp.isfinite(beta).all(), Status.UNIDENTIFIED)
     )
-    net = mm(inverse(instrument.T @ w[:, :-1]), instrument.T @ w[:, -1])
-    errors = jnp.linalg.norm(rows * mm(w, contrast(net))[:, None], axis=0)
-    drift = jnp.max(jnp.abs(rows.T @ mm(given, contrast(net))) / errors)
+    # The estimate from columns that are net of the controls has no such noise.
+    net = contrast(mm(inverse(instrument.T @ w[:, :-1]), instrument.T @ w[:, -1]))
+    added = mm(noise * residuals(ratio * mm(given - w, net))[:, None], bread)
+    drift = jnp.max(jnp.sum(added**2, axis=0) / jnp.sum((rows * mm(w, net)[:, None]) ** 2, axis=0))
     return Ujive(sample, effects, Solution(beta, rows, status, misfit=misfit), drift)

@@ -21,7 +21,7 @@ VALUES = {  # each is equally likely; the second are those of Webb (2023)
 _NUMBERS_AT_ONCE = 2**21
 _STRIDE = 32  # a vectorised loop over a multiple of so many draws has no slow remainder
 _TIE_POWER = 2 / 3  # statistics tie if they agree to eps to this power
-_NODES, _MOST_ENDS = 65, 12
+_NEAR_NODES, _WIDE_NODES, _MOST_ENDS = 49, 25, 12
 _FAR_POWER = 0.4  # the outer nodes stand for infinity, at eps to minus this power
 _HALVINGS = 36
 
@@ -75,27 +75,44 @@ def draw_signs(key: Array, sizes: Array, kind: SignKind, draws: int, width: int)
     return Signs(signs.swapaxes(0, 1), jnp.pad(counts, spare).reshape(blocks, -1))
 
 
-def line_nodes(count: int, like: Array) -> Array:
-    """Angles whose tangents cover the real line."""
-    edge = math.pi / 2 - float(jnp.finfo(like.dtype).eps) ** _FAR_POWER
-    return jnp.linspace(-edge, edge, count, dtype=like.dtype)
+class Line(NamedTuple):
+    """The real line as centre + scale tan(angle)."""
+
+    centre: Array
+    scale: Array
+
+    def at(self, angles: Array) -> Array:
+        """The values at some angles."""
+        return self.centre + self.scale * jnp.tan(angles)
+
+    def spread(self, count: int) -> Array:
+        """So many finite values, at evenly spaced angles."""
+        return self.at(
+            jnp.linspace(-math.pi / 2, math.pi / 2, count + 2, dtype=self.scale.dtype)[1:-1]
+        )
 
 
 def accepted_set(
-    p_value: Callable[[Array], Array], level: Array, centre: Array, scale: Array, status: Array
+    p_value: Callable[[Array], Array], level: Array, near: Line, wide: Line, status: Array
 ) -> Intervals:
-    """The values centre + scale tan(angle) whose p-value is at least 1 - level.
+    """The values whose p-value is at least 1 - level, from nodes on two scales.
 
+    `near` is that of the estimate, which a narrow set needs. `wide` is that of the data, for a set
+    that lies far from a wild estimate.
     A bootstrap's p-value moves in steps, so each change of verdict between two nodes is located
     by halving. A piece or a gap that lies between two nodes is not seen.
     """
     # A p-value can equal 1 - level, and then the rounding of that difference must not decide.
-    least = 1 - level - jnp.finfo(centre.dtype).eps
+    dtype = wide.scale.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    least = 1 - level - eps
 
     def at(angle: Array) -> Array:
-        return p_value(centre + scale * jnp.tan(angle))
+        return p_value(wide.at(angle))
 
-    nodes = line_nodes(_NODES, centre)
+    edge = math.pi / 2 - eps**_FAR_POWER
+    close = jnp.clip(jnp.arctan((near.spread(_NEAR_NODES) - wide.centre) / wide.scale), -edge, edge)
+    nodes = jnp.sort(jnp.append(close, jnp.linspace(-edge, edge, _WIDE_NODES, dtype=dtype)))
     found = jax.lax.map(at, nodes)
     inside = found >= least
     changes = inside[:-1] != inside[1:]
@@ -108,10 +125,10 @@ def accepted_set(
             return jnp.where(same, pair.at[0].set(middle), pair.at[1].set(middle))
 
         pair = jax.lax.fori_loop(0, _HALVINGS, halve, jax.lax.dynamic_slice(nodes, [cells[j]], [2]))
-        return ends.at[j].set(centre + scale * jnp.tan(pair[1 - inside[cells[j]]]))
+        return ends.at[j].set(wide.at(pair[1 - inside[cells[j]]]))
 
     count = jnp.where(status == 0, jnp.minimum(changes.sum(), _MOST_ENDS), 0)
-    ends = jax.lax.fori_loop(0, count, locate, jnp.full(_MOST_ENDS, jnp.inf, centre.dtype))
+    ends = jax.lax.fori_loop(0, count, locate, jnp.full(_MOST_ENDS, jnp.inf, dtype))
     status = first_failure(
         status,
         require(~jnp.isnan(found).any(), Status.SINGULAR_COVARIANCE),

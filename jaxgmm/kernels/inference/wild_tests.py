@@ -27,13 +27,18 @@ from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Intervals
 from jaxgmm.kernels.estimators.k_class import tsls
-from jaxgmm.kernels.inference.null_hypothesis import RobustTest, residual_weights, usable
+from jaxgmm.kernels.inference.null_hypothesis import (
+    RobustTest,
+    line_scale,
+    residual_weights,
+    usable,
+)
 from jaxgmm.kernels.inference.wild_signs import (
+    Line,
     SignKind,
     Signs,
     accepted_set,
     draw_signs,
-    line_nodes,
 )
 from jaxgmm.kernels.numerics.lanes import stored_in_batch
 from jaxgmm.kernels.numerics.linalg import eliminate, reciprocal, tolerance, with_border
@@ -41,7 +46,7 @@ from jaxgmm.kernels.numerics.products import mm, quadratic, total
 from jaxgmm.kernels.numerics.unrolling import is_written_out
 
 _SPREAD = 2  # standard errors, for the scale of the search
-_FINE_NODES = 257
+_FINE_NODES = 127
 _FEW_TERMS = 1200  # written out, so many add about two seconds of compilation
 
 
@@ -198,11 +203,11 @@ def wild_set(sums: ClusterSums, level: ArrayLike) -> Intervals:
     fit = tsls(on)
     stage = sums.data[:, :q, 0].sum(axis=0)
     scores = mm(sums.data[:, :q], contrast(fit.params)) @ stage / (stage @ stage)
-    centre = fit.params[0]
-    scale = _SPREAD * jnp.sqrt(jnp.maximum(scores @ scores, fit.cov[0, 0]))
+    near = Line(fit.params[0], _SPREAD * jnp.sqrt(jnp.maximum(scores @ scores, fit.cov[0, 0])))
+    wide = Line(*line_scale(on, 0))
     if not sums.is_wald:  # a nearly empty set lies around the least statistic
-        values = centre + scale * jnp.tan(line_nodes(_FINE_NODES, centre)[1:-1])
+        values = jnp.concatenate([line.spread(_FINE_NODES) for line in (near, wide)])
         found = jax.vmap(lambda value: _observed(sums, _ar_statistic(sums, value)))(values)
-        centre = values[jnp.argmin(found)]
+        near = near._replace(centre=values[jnp.argmin(found)])
     status = first_failure(_status(sums), fit.status)
-    return accepted_set(lambda at: wild_test(sums, at).p_value, level, centre, scale, status)
+    return accepted_set(lambda at: wild_test(sums, at).p_value, level, near, wide, status)

@@ -15,7 +15,13 @@ from jaxgmm.errors import InputError, warn
 from jaxgmm.kernels.core.status import Status, first_failure
 from jaxgmm.kernels.diagnostics.strength import EffectiveF, Measure
 from jaxgmm.models.linear.inputs import LinearInputs
-from jaxgmm.models.linear.jackknife_ar import JackknifeForm, PretestJob, cells_of, distinct_rows
+from jaxgmm.models.linear.jackknife_ar import (
+    JackknifeForm,
+    PretestJob,
+    cells_of,
+    distinct_rows,
+    has_many_controls,
+)
 from jaxgmm.models.linear.sources import Linear
 from jaxgmm.models.runner import Job, run, run_quietly
 from jaxgmm.results.diagnostics import MANY_INSTRUMENTS, MEASURES, PRETEST, TESTS, Diagnostics
@@ -68,21 +74,28 @@ class _DiagnosticsJob(Job[Linear, _Found]):
         return _everything(*subject, self.suspects)
 
 
+def _suits_pretest(inputs: LinearInputs) -> bool:
+    """Whether the jackknife F is defined and of use, and its absorbed effects are cheap."""
+    if len(inputs.x_names) > 1 or len(inputs.z_names) < MANY_INSTRUMENTS:
+        return False
+    if inputs.cov.kind in ("cluster", "hac") or inputs.n is not None or has_many_controls(inputs):
+        return False
+    if inputs.effects is None:
+        return not inputs.absorbed
+    levels = sorted(codes.max() + 1 for codes in inputs.effects.effects.codes)
+    return sum(levels[:-1]) <= _MOST_LEVELS_UNASKED
+
+
 def _pretest_job(inputs: LinearInputs, wanted: bool | None) -> PretestJob | None:
     """The job for the jackknife F. Unasked, it runs only with many instruments, and if cheap."""
-    one = len(inputs.x_names) == 1
-    if wanted and not one:
+    if not (_suits_pretest(inputs) if wanted is None else wanted):
+        return None
+    if len(inputs.x_names) > 1:
         raise InputError("The jackknife F needs one endogenous regressor.")
-    if wanted is None:
-        by_row = inputs.cov.kind in ("homoskedastic", "robust") and inputs.n is None
-        effects = [] if inputs.effects is None else inputs.effects.effects.codes
-        columns = sum(sorted(codes.max() + 1 for codes in effects)[:-1])  # as in `Effects.rest`
-        simple = not inputs.absorbed or (effects and columns <= _MOST_LEVELS_UNASKED)
-        if one and by_row and simple and len(inputs.z_names) >= MANY_INSTRUMENTS:
-            cells = cells_of(inputs)
-            if distinct_rows(inputs, cells) <= _MOST_ROWS_UNASKED:
-                return PretestJob(JackknifeForm.checked(inputs, cells))
-    return PretestJob(JackknifeForm.checked(inputs, cells_of(inputs))) if wanted else None
+    cells = cells_of(inputs)
+    if wanted is None and distinct_rows(inputs, cells) > _MOST_ROWS_UNASKED:
+        return None
+    return PretestJob(JackknifeForm.checked(inputs, cells))
 
 
 def diagnose(inputs: LinearInputs, suspect: tuple[int, ...], pretest: bool | None) -> Diagnostics:

@@ -42,7 +42,7 @@ _HARMLESS_INSTRUMENTS = 2  # spare ones, whose bias in 2SLS needs no warning
 _BIASED_BY_MANY = ("2sls", "one-step", "two-step", "iterated")
 _TOO_SHORT_WITH_MANY = ("liml", "fuller", "b2sls", "jive", "cue", "el", "et")
 _STRONG = 10  # a Cragg-Donald F above which many instruments cost about a tenth of a variance
-_HARMLESS_DRIFT = 0.5  # standard errors
+_HARMLESS_DRIFT = 0.1  # of the variance, which takes a 5% test to 6%
 
 
 def _warn_of_absorbed_bias(inputs: LinearInputs) -> None:
@@ -199,10 +199,11 @@ def _warn_of_findings(inputs: LinearInputs, found: PyTree, job: FitJob) -> None:
     if found.dropped is not None and (flags := good & (found.dropped > 0)).any():
         count = f"{'up to ' if inputs.batch else ''}{int(found.dropped[flags].max()):,}"
         warn(f"Dropped {count} rows of leverage one{where(flags)}: UJIVE cannot leave them out.")
-    if found.drift is not None and (flags := good & (found.drift > _HARMLESS_DRIFT)).any():
+    drifts = found.drift is not None and job.errors == "sandwich"
+    if drifts and (flags := good & (found.drift > _HARMLESS_DRIFT)).any():
         warn(
-            f"UJIVE depends on the part of x and y that the controls fit, which moves it by over "
-            f"{_HARMLESS_DRIFT} standard errors{where(flags)}. Subtract their means, or their fit."
+            f"UJIVE depends on the levels of x and y, and its standard errors miss that noise"
+            f'{where(flags)}. Subtract their means, and use errors="misspecified".'
         )
     if found.strength is not None and good and found.strength < _STRONG:
         harm = "is biased" if job.estimator in _BIASED_BY_MANY else "has too short intervals"

@@ -59,6 +59,12 @@ def distinct_rows(inputs: LinearInputs, cells: Cells | None) -> int:
     return inputs.data.y.shape[-1] if cells is None else cells.examples.size
 
 
+def has_many_controls(inputs: LinearInputs) -> bool:
+    """Partialling them out mixes the rows' errors, which the statistic takes for evidence."""
+    share = len(inputs.control_names) / inputs.data.y.shape[-1]
+    return share * (len(inputs.z_names) / 2) ** 0.5 > _HARMLESS_SHIFT
+
+
 class JackknifeForm(Form):
     """The test. Build it with `checked`."""
 
@@ -74,6 +80,12 @@ class JackknifeForm(Form):
         inputs.need_rows(_WHAT)
         if (rows := distinct_rows(inputs, cells)) ** 2 * len(inputs.z_names) > _SLOW_PRODUCTS:
             warn(f"{_WHAT} visits every pair of {rows:,} distinct rows, which takes minutes.")
+        if has_many_controls(inputs):
+            warn(
+                f"With {len(inputs.control_names)} controls, the jackknife AR statistic and its "
+                "pretest are too large. Move dummies to `absorb`, which they allow for, or use "
+                'fit("ujive", errors="misspecified").'
+            )
         return cls(effects_of(inputs, _WHAT), cells)
 
     @property
@@ -89,17 +101,6 @@ class JackknifeForm(Form):
 
     def invert(self, evidence: Jackknifed, level: float, target: int, joint: int) -> k.Intervals:
         return jackknife_ar.jackknife_ar_set(evidence, level)
-
-
-def warn_of_many_controls(inputs: LinearInputs) -> None:
-    """Partialling mixes the rows' errors, which the test then takes for evidence."""
-    controls, rows = len(inputs.control_names), inputs.data.y.shape[-1]
-    if (shift := controls / rows * (len(inputs.z_names) / 2) ** 0.5) > _HARMLESS_SHIFT:
-        warn(
-            f"With {controls} controls, the jackknife AR statistic is too large by about "
-            f"{shift:.1f}, and the test rejects too often. Move dummies to `absorb`, which it "
-            'allows for, or use fit("hful") or fit("ujive").'
-        )
 
 
 class PretestJob(Job[Linear, Measure]):

@@ -17,7 +17,7 @@ from jaxgmm.inputs.names import Values
 from jaxgmm.kernels.core.confidence_sets import with_slopes
 from jaxgmm.models.linear.forms import CriticalValues, Form, MomentsForm
 from jaxgmm.models.linear.inputs import LinearInputs
-from jaxgmm.models.linear.jackknife_ar import JackknifeForm, cells_of, warn_of_many_controls
+from jaxgmm.models.linear.jackknife_ar import JackknifeForm, cells_of
 from jaxgmm.models.linear.sources import Linear
 from jaxgmm.models.linear.wild import WildForm, WildOptions
 from jaxgmm.models.runner import Found, Job, Reads, run
@@ -111,9 +111,7 @@ class RobustInference:
         if method in WILD:
             return cls(inputs, targets, WildForm.checked(inputs, method, wild))
         if method == "jackknife-ar":
-            jackknife = JackknifeForm.checked(inputs, cells_of(inputs))
-            warn_of_many_controls(inputs)
-            return cls(inputs, targets, jackknife)
+            return cls(inputs, targets, JackknifeForm.checked(inputs, cells_of(inputs)))
         controls = [j - p for j in targets if j >= p]
         moved = tuple(j if j < p else p + controls.index(j - p) for j in targets)
         exact = inputs.cov.kind == "homoskedastic"

@@ -28,7 +28,7 @@ from jaxgmm.models.runner import Reads
 
 _DRAWS, _MOST_LISTED = 999, 2**12
 _LEAST_DRAWS = 19
-_FEW_FOR_TWO_SIGNS = 5  # clusters, with which a 5% test rejects 6% of the time or more
+_FEW_FOR_TWO_SIGNS = 7  # clusters, with which a 5% test can reject 8% of the time
 
 
 class WildOptions(NamedTuple):

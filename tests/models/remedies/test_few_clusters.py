@@ -205,6 +205,21 @@ def test_a_value_is_in_a_wild_set_when_the_test_accepts_it(weak, method):
     assert ((inside.p_value >= 0.1) & (outside.p_value < 0.1))[finite].all()
 
 
+def test_a_wild_set_is_found_far_from_a_wild_estimate():
+    rng, clusters = np.random.default_rng(0), np.arange(100) // 10
+    z, u, v = rng.normal(size=(3, 40, 10))[..., clusters] + rng.normal(size=(3, 40, 100))
+    x = 0.8 * u + 0.6 * v
+    z -= (
+        x
+        * (np.sum(z * x, axis=1) - z.sum(1) * x.mean(1) - 0.01)[:, None]
+        / (100 * x.var(axis=1))[:, None]
+    )
+    model = jg.IV(u, x, z, cov="cluster", clusters=clusters)
+    accepts = model.test(0, "wild-wald", draws=199).p_value >= 0.05
+    assert np.median(model.fit().std_errors[:, 0]) > 1e4 and accepts.mean() > 0.5
+    assert (model.confidence_set("wild-wald", draws=199).contains(0) == accepts).all()
+
+
 def test_the_wild_ar_test_needs_more_clusters_than_instruments():
     model = dense.case(q=9).model(jg, "cluster")
     assert model.test(1.0, "wild-wald").status == 0

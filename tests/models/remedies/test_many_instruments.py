@@ -1,5 +1,7 @@
 """LIML's errors, HFUL, UJIVE and the jackknife AR test, against dense versions."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -74,7 +76,17 @@ def test_ujive_drops_rows_of_leverage_one_and_counts_them(kind, p):
 def test_ujive_warns_if_the_level_of_y_moves_it():
     case = dense.case()
     with pytest.warns(jg.JaxgmmWarning, match="Subtract their means"):
-        case._replace(y=case.y + 1000).model(jg).fit("ujive")
+        case._replace(y=case.y + 10).model(jg).fit("ujive")
+    with warnings.catch_warnings(action="error"):
+        case._replace(y=case.y - case.y.mean(), x=case.x - case.x.mean()).model(jg).fit("ujive")
+        case._replace(y=case.y + 10).model(jg).fit("ujive", errors="misspecified")
+
+
+def test_the_modified_j_has_a_p_value_beyond_the_range_of_the_finite_sum():
+    case = dense.case(n=700, q=280)
+    batch = jg.IV(*(np.stack([a] * 2) for a in case[:4]), dtype="float32")
+    expected = dense.modified_cragg_donald(*case.dense())[1]
+    assert_allclose(batch.fit("liml", errors="many").j_test.p_value, expected, atol=0.01)
 
 
 @pytest.mark.parametrize(("kind", "p"), CASES)

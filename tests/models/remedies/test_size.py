@@ -96,7 +96,17 @@ def test_ujive_with_many_controls():
     x = rng.normal(size=160)[judges] + v
     model = jg.IV(x + u, x, z[..., np.arange(1, 160) % 4 > 0], absorb=judges // 4, cov="robust")
     check(model.test(1.0), model.test(1.0, estimator="ujive", errors="misspecified"))
-    check(model.fit().j_test, model.fit("ujive").j_test)
+    check(model.fit().j_test, model.fit("ujive", errors="misspecified").j_test)
+
+
+def test_ujives_misspecified_errors_allow_for_the_level_of_y():
+    rng = np.random.default_rng(0)
+    z, (u, v) = rng.standard_t(4, size=(1, 400, 40)), errors(rng, (R, 400))
+    x = 0.2 * z.sum(-1) + v
+    model = jg.IV(x + u + 50, x, z, cov="robust")
+    with pytest.warns(jg.JaxgmmWarning, match=f"in {R} of {R} data sets"):
+        plain = model.test(1.0, estimator="ujive")
+    check(plain, model.test(1.0, estimator="ujive", errors="misspecified"))
 
 
 def test_the_cue_with_many_weak_moments():

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
-from jax.scipy.special import ndtri
+from jax.scipy.special import gammaincc, ndtri
 
 from jaxgmm.kernels.core.gram import Projection, contrast
 from jaxgmm.kernels.core.leverage import (
@@ -19,7 +19,7 @@ from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Statistic
 from jaxgmm.kernels.estimators.hful import pair_sums
 from jaxgmm.kernels.estimators.k_class import liml_kappa, residuals_status, solve_k_class
-from jaxgmm.kernels.numerics.distributions import chi2_tail, normal_below
+from jaxgmm.kernels.numerics.distributions import normal_below
 from jaxgmm.kernels.numerics.linalg import inverse
 from jaxgmm.kernels.numerics.products import mm, quadratic
 
@@ -80,7 +80,8 @@ def modified_cragg_donald(sample: Sample, effects: Effects | None) -> tuple[Stat
     status = first_failure(
         _overidentified(on, beta), require(variance > 0, Status.VARIANCE_NOT_POSITIVE)
     )
-    score = ndtri(jnp.minimum(chi2_tail(df, statistic), 1))
+    # `chi2_tail` would stop at 2,000 degrees of freedom.
+    score = ndtri(gammaincc(df / 2, statistic / 2))
     p_value = normal_below(score / jnp.sqrt(variance))
     return Statistic(blank(status, statistic), df, status), blank(status, p_value)
 
