@@ -61,17 +61,15 @@ def run(arguments: argparse.Namespace) -> None:
         except EstimationError as error:
             sets[name][method] = None
             notes.append(str(error))
+            rows.append({"coefficient": name, "test": method, "set": "not available"})
             continue
         sets[name][method] = found.pieces
         rows.append({"coefficient": name, "test": found.method, "set": found.text})
     record = fit_record(fit, arguments.level) | {"diagnostics": _diagnostics_record(diagnostics)}
     notes = list(dict.fromkeys(notes))
     table = pd.DataFrame(rows, columns=["coefficient", "test", "set"])
-    kind = (
-        "confidence sets"
-        if {"wald", "wild-wald"} & set(options)
-        else "sets that are robust to weak instruments"
-    )
+    needs_strength = {"wald", "wild-wald"} & set(options)
+    kind = "confidence sets" if needs_strength else "sets that are robust to weak instruments"
     robust = summarise(f"{100 * arguments.level:g}% {kind}", table, notes)
     record |= {"confidence_sets": sets, "notes": notes}
     tables = [fit.summary(arguments.level), diagnostics.summary()]

@@ -51,6 +51,10 @@ def run(arguments: argparse.Namespace) -> None:
         check_option("errors", errors, get_args(Errors))
     for name in sets:
         check_option("set", name, get_args(Method))
+    if a.errors in get_args(Errors):
+        raise InputError(
+            f"Here, name standard errors after an estimator, as in --estimators 2sls:{a.errors}."
+        )
     if not estimators + sets:
         raise InputError("Name at least one estimator or set.")
     options = set_options(sets, WildOptions(a.draws, a.signs))

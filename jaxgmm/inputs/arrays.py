@@ -1,6 +1,6 @@
 """From what a user passes to float64 arrays with aligned batch axes and names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxgmm.engine.memory import free_memory
 from jaxgmm.engine.traced import is_traced, namespace
-from jaxgmm.errors import InputError
+from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.containers import (
     Container,
     as_column,
@@ -173,29 +173,40 @@ def label_columns(role: str, labels: Container, n: int) -> list[pd.Series]:
 
 def cluster_ways(clusters: Container, y: Columns) -> list[Container]:
     """The labels of each clustering: one, or two if `clusters` has a column for each."""
-    shape = y.values.shape[:-1]
-    if is_frame(clusters) and len(shape) == 1:
-        ways = [column for _, column in as_frame(clusters).items()]
-    elif isinstance(clusters, Ways) or _is_list_of_columns(clusters, shape):
-        ways = list(clusters)
-    else:
-        if is_frame(clusters):
-            clusters = label_codes("clusters", clusters)
-        elif isinstance(clusters, list | tuple) and clusters and np.ndim(clusters[0]):
-            clusters = jnp.asarray(clusters) if is_traced(clusters) else np.array(clusters, object)
-        given = (len(clusters),) if isinstance(clusters, list | tuple) else np.shape(clusters)
-        fits = len(given) in (1, len(shape)) and given[-1] == shape[-1]
-        if fits or len(given) not in (2, len(shape) + 1) or given[-2] != shape[-1]:
-            return [clusters]
-        ways = [clusters[..., j] for j in range(given[-1])]
+    ways = _ways(clusters, y.values.shape[:-1])
     if len(ways) not in (1, 2):
         raise InputError(f"`clusters` has {len(ways)} columns, and may have one or two.")
     return ways
 
 
-def _is_list_of_columns(value: Container, shape: tuple[int, ...]) -> bool:
-    """Whether it holds whole columns. In a batch, a list of n labels for each data set does not."""
-    return isinstance(value, list | tuple) and bool(value) and np.shape(value[0]) == shape
+def _ways(clusters: Container, shape: tuple[int, ...]) -> list[Container]:
+    """Labels that could be those of each data set in a batch are taken as that."""
+    if isinstance(clusters, Ways | Mapping):
+        return list(clusters.values() if isinstance(clusters, Mapping) else clusters)
+    if isinstance(clusters, pd.MultiIndex):
+        clusters = clusters.to_frame(index=False, allow_duplicates=True)
+    elif is_frame(clusters) or isinstance(clusters, np.recarray):
+        clusters = as_frame(clusters) if is_frame(clusters) else pd.DataFrame(clusters)
+    if isinstance(clusters, list | tuple) and clusters and np.ndim(clusters[0]):
+        each = np.shape(clusters[0])
+        by_member = len(each) == len(shape) - 1 and (
+            shape[0] in (1, len(clusters)) or len(clusters) == 1
+        )
+        if each in (shape, shape[-1:]) and not by_member:
+            return list(clusters)
+        if by_member and len(clusters) == 2:
+            warn(
+                "This list gives each of the two data sets its own clusters. For two-way clusters, "
+                "pass np.column_stack(clusters); to silence this, np.stack(clusters)."
+            )
+        clusters = jnp.asarray(clusters) if is_traced(clusters) else np.array(clusters, object)
+    given = (len(clusters),) if isinstance(clusters, list | tuple) else np.shape(clusters)
+    by_row = len(given) in (1, len(shape)) and given[-1] == shape[-1]
+    if by_row or len(given) not in (2, len(shape) + 1) or given[-2] != shape[-1]:
+        return [clusters]
+    if isinstance(clusters, pd.DataFrame):
+        return [column for _, column in clusters.items()]
+    return [clusters[..., j] for j in range(given[-1])]
 
 
 def cluster_codes(clusters: Container, y: Columns) -> tuple[np.ndarray | Array, int]:

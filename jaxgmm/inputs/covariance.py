@@ -38,6 +38,7 @@ def check_known_labels(**labels: Container) -> None:
             raise InputError(
                 f"`{name}` must be the same in every replication here, and not traced. Make it "
                 "with NumPy, and not with jax.numpy or in `draw`."
+                + (" It is `absorb` that needs this." if name in ("weights", "clusters") else "")
             )
 
 

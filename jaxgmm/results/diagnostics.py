@@ -174,6 +174,8 @@ class Diagnostics(ModelResult):
         robust = 'confidence_set("ar"), which holds at any strength'
         if len(self.names) == 1 or self.cov_type == "homoskedastic":
             robust = 'confidence_set("clr") or confidence_set("ar"), which hold at any strength'
+        if len(self.names) == 1 and self.cov_type == "cluster" and not self._facts.two_way:
+            robust += ' (with few clusters, "wild-ar")'
         if np.isnan(value) or np.isnan(critical):
             cause = (
                 "is not available" if np.isnan(value) else "has no critical value for this model"
@@ -197,6 +199,8 @@ class Diagnostics(ModelResult):
                 f"With {self.q} instruments, the plain standard errors of LIML are too small too. "
                 + many_instruments_remedy(self.cov_type)
             )
+            if self.cov_type in ("homoskedastic", "robust"):
+                notes.append('With many controls as well, as in a judge design, use fit("ujive").')
         if self.jackknife_f is not None and not np.isnan(self.jackknife_f):
             verdict = (
                 "above {}: together the instruments are strong enough for HFUL's Wald interval."

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxgmm.engine.traced import is_traced, namespace
 from jaxgmm.errors import EstimationError, warn
+from jaxgmm.kernels.core.covariance import Covariance, is_two_way
 from jaxgmm.kernels.core.status import Status
 
 Statuses = Status | np.ndarray | Array  # for one data set, or as codes for a batch
@@ -35,6 +36,16 @@ def report(status: np.ndarray, task: str, detail: str = "") -> None:
         raise EstimationError(f"Cannot {task}: {Status(int(status)).reason}{detail}.")
     if message := failures(status):
         warn(message)
+
+
+def two_way_detail(status: np.ndarray, cov: Covariance) -> str:
+    """What to add to the reason for a failure, if two-way clusters may be its cause."""
+    if not is_two_way(cov) or status != Status.SINGULAR_COVARIANCE:
+        return ""
+    return (
+        ". A two-way covariance can also fail to be positive definite: use a Wald test, or one "
+        "clustering"
+    )
 
 
 def codes(status: Statuses) -> np.ndarray:

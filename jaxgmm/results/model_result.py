@@ -29,6 +29,7 @@ class CovarianceFacts(NamedTuple):
     clusters: int | np.ndarray | None = None
     centered: bool | None = None
     notes: tuple[str, ...] = ()
+    two_way: bool = False
 
     @classmethod
     def of(
@@ -51,7 +52,7 @@ class CovarianceFacts(NamedTuple):
         each = [_count(codes, weights) for codes in ways]
         counts = namespace(each).minimum(each[0], each[-1])
         if is_traced(counts):
-            return cls(counts, cov.centered, tuple(notes))
+            return cls(counts, cov.centered, tuple(notes), second is not None)
         first = [f"There are {' by '.join(map(_in_words, each))} clusters."]
         if np.min(counts) < max(_FEW_CLUSTERS, _FEW_FOR_EACH_MOMENT * moments):
             harm = "tests can reject too often, and intervals be too short"
@@ -59,15 +60,16 @@ class CovarianceFacts(NamedTuple):
             first = [f"Only {_in_words(counts)} clusters: {harm}.", remedy, *first[: len(each) - 1]]
             if not traced:
                 warn(" ".join(first))
-        return cls(counts if np.ndim(counts) else int(counts), cov.centered, (*first, *notes))
+        counts = counts if np.ndim(counts) else int(counts)
+        return cls(counts, cov.centered, (*first, *notes), second is not None)
 
 
 def _few_clusters_remedy(linear: bool, two_way: bool) -> str:
     """A sentence on what to do about few clusters."""
     if not linear:
         return 'After two-step GMM, errors="windmeijer" helps in part.'
-    where = "With one clustering, use" if two_way else "Use"
-    return f'{where} the tests "wild-ar" or "wild-wald", or errors="cr2".'
+    where = ", with one clustering" if two_way else ""
+    return f'The tests "wild-ar" and "wild-wald", and errors="cr2", allow for that{where}.'
 
 
 def _count(clusters: PyTree, weights: ArrayLike | None) -> PyTree:

@@ -58,7 +58,8 @@ def table(
         cells = {name: (number(value), f"({number(error)})") for name, value, error in pairs}
         j = "" if np.isnan(fit.j_test.p_value) else f"{fit.j_test.p_value:.3f}"
         clusters = ["" if fit.clusters is None else f"{fit.clusters:,}"] if clustered else []
-        cov = fit.cov_type if fit.errors == "sandwich" else f"{fit.cov_type}, {fit.errors}"
+        cov = "two-way" if fit._facts.two_way else fit.cov_type
+        cov += "" if fit.errors == "sandwich" else f", {fit.errors}"
         facts = [fit.estimator.upper(), cov, f"{fit.n:,}", *clusters, j]
         return [cell for name in shown for cell in cells.get(name, ("", ""))] + facts
 

@@ -190,5 +190,8 @@ def decompose(model: Bilinear, direction: Array) -> Parts:
     factor, full = model.factor(jnp.einsum("a,b,abkl->kl", b, b, variance))
     full &= model.units > 2 * model.kept.sum()
     strength = jnp.where(full, jnp.sum(mm(factor.whitener, jacobian, b) ** 2), weakest.roots[0])
+    # Two-way clusters can make the noise negative. That is no evidence of strength.
+    slack = tolerance(noise) ** 0.5 * (1 + jnp.abs(noise).max()) * jnp.eye(b.size, dtype=b.dtype)
+    strength = jnp.where(cholesky(noise + slack).kept.all(), strength, 0)
     plain = _square_along(mm(at.whitener, model.sums[:, :-1]), at.moments)
     return Parts(jnp.sum(at.moments**2), _square_along(white, at.moments), plain, strength, at.full)

@@ -88,6 +88,8 @@ def _suits_pretest(inputs: LinearInputs) -> bool:
 
 def _pretest_job(inputs: LinearInputs, wanted: bool | None) -> PretestJob | None:
     """The job for the jackknife F. Unasked, it runs only with many instruments, and if cheap."""
+    if wanted not in (None, True, False):
+        raise InputError(f"`pretest` must be True, False or None, not {wanted!r}.")
     if not (_suits_pretest(inputs) if wanted is None else wanted):
         return None
     if len(inputs.x_names) > 1:
@@ -95,7 +97,7 @@ def _pretest_job(inputs: LinearInputs, wanted: bool | None) -> PretestJob | None
     cells = cells_of(inputs)
     if wanted is None and distinct_rows(inputs, cells) > _MOST_ROWS_UNASKED:
         return None
-    return PretestJob(JackknifeForm.checked(inputs, cells))
+    return PretestJob(JackknifeForm.checked(inputs, cells, "The jackknife F"))
 
 
 def diagnose(inputs: LinearInputs, suspect: tuple[int, ...], pretest: bool | None) -> Diagnostics:

@@ -20,7 +20,9 @@ from jaxgmm.models.linear.reduction import Keeper, Reduction
 from jaxgmm.models.linear.sources import Chosen, Linear, Roles, Rows
 from jaxgmm.models.procedure import Procedure, Wild
 from jaxgmm.models.runner import Checks, Reads, Source
-from jaxgmm.results.failures import report
+from jaxgmm.results.failures import report, two_way_detail
+
+_MOST_NAMED = 20  # columns in one warning
 
 
 @dataclass(frozen=True)
@@ -210,7 +212,7 @@ class LinearInputs:
             lost = named(self.z_names, checks.dropped[k:])
             cause = f"; constant or collinear instruments: {lost}" if lost else ""
             return f" (endogenous: {', '.join(map(repr, self.x_names))}{cause})"
-        return ""
+        return two_way_detail(status, self.cov)
 
     def _warn_of_columns(self, checks: PyTree, good: np.ndarray) -> None:
         findings = (
@@ -231,7 +233,9 @@ class LinearInputs:
                 continue
             counts = zip(names, flags[good].sum(axis=0), strict=True)
             where = f" (in {{}} of {good.size} data sets)" if self.batch else ""
-            listed = ", ".join(repr(name) + where.format(n) for name, n in counts if n)
+            each = [repr(name) + where.format(n) for name, n in counts if n]
+            more = f" and {len(each) - _MOST_NAMED:,} more" if len(each) > _MOST_NAMED else ""
+            listed = ", ".join(each[:_MOST_NAMED]) + more
             if listed and (message := text.format(listed)) not in self.warned:
                 self.warned.add(message)
                 warn(message)

@@ -23,7 +23,6 @@ from jaxgmm.models.linear.padding import Sizes, padded
 from jaxgmm.models.linear.sources import Linear
 from jaxgmm.models.runner import Job, Reads
 
-_WHAT = 'The test "jackknife-ar"'
 _FEW_ROWS = 256  # pooling so few saves nothing
 _SLOW_PRODUCTS = 1e12  # multiplications, which take about a minute
 _HARMLESS_SHIFT = 0.25  # of the statistic, which takes a 5% test to 8%
@@ -74,19 +73,19 @@ class JackknifeForm(Form):
     reads = Reads(rows_often=True)
 
     @classmethod
-    def checked(cls, inputs: LinearInputs, cells: Cells | None) -> "JackknifeForm":
-        """The form for a model, and its `cells_of`."""
-        check_independent_rows(_WHAT, inputs.cov)
-        inputs.need_rows(_WHAT)
+    def checked(cls, inputs: LinearInputs, cells: Cells | None, what: str) -> "JackknifeForm":
+        """The form for a model, and its `cells_of`. Messages call it `what`."""
+        check_independent_rows(what, inputs.cov)
+        inputs.need_rows(what)
         if (rows := distinct_rows(inputs, cells)) ** 2 * len(inputs.z_names) > _SLOW_PRODUCTS:
-            warn(f"{_WHAT} visits every pair of {rows:,} distinct rows, which takes minutes.")
+            warn(f"{what} visits every pair of {rows:,} distinct rows, which takes minutes.")
         if has_many_controls(inputs):
             warn(
                 f"With {len(inputs.control_names)} controls, the jackknife AR statistic and its "
                 "pretest are too large. Move dummies to `absorb`, which they allow for, or use "
                 'fit("ujive", errors="misspecified").'
             )
-        return cls(effects_of(inputs, _WHAT), cells)
+        return cls(effects_of(inputs, what), cells)
 
     @property
     def name(self) -> str:

@@ -111,7 +111,8 @@ class RobustInference:
         if method in WILD:
             return cls(inputs, targets, WildForm.checked(inputs, method, wild))
         if method == "jackknife-ar":
-            return cls(inputs, targets, JackknifeForm.checked(inputs, cells_of(inputs)))
+            what = f'The test "{method}"'
+            return cls(inputs, targets, JackknifeForm.checked(inputs, cells_of(inputs), what))
         controls = [j - p for j in targets if j >= p]
         moved = tuple(j if j < p else p + controls.index(j - p) for j in targets)
         exact = inputs.cov.kind == "homoskedastic"

@@ -24,7 +24,7 @@ from jaxgmm.kernels.estimators.objectives import Moments, masked
 from jaxgmm.kernels.estimators.solver import Box
 from jaxgmm.models.procedure import Procedure
 from jaxgmm.models.runner import Checks, Job, Reads, Source, attempt
-from jaxgmm.results.failures import report
+from jaxgmm.results.failures import report, two_way_detail
 
 _PILOT_STEPS = 100
 
@@ -197,4 +197,5 @@ class MomentInputs:
                 )
             elif status == Status.NON_FINITE:
                 detail = " in the moments or their derivatives"
+            detail += two_way_detail(status, self.cov)
         report(status, task, detail)

@@ -86,6 +86,15 @@ def test_two_way_clusters_link_rows_that_share_either(kind):
     assert_allclose(model.test(1.0, "ar").statistic, statistic, rtol=1e-8)
 
 
+def test_a_two_way_covariance_that_is_not_positive_gives_no_strength_and_says_so(card):
+    frame = card.assign(region=card.filter(regex="reg66").idxmax(axis=1))
+    formula = "lwage ~ exper + expersq + black + smsa + south + [educ ~ nearc2 + nearc4]"
+    model = jg.IV.from_formula(formula, frame, cov="cluster", clusters=["region", "age"])
+    assert_allclose(model.test(0, "clr").p_value, model.test(0, "ar").p_value, rtol=1e-6)
+    with pytest.raises(jg.EstimationError, match="fail to be positive definite: use a Wald test"):
+        model.confidence_set("ar")
+
+
 def test_effects_within_either_clustering_cost_nothing():
     case = two_way()
     case = case._replace(absorb=case.clusters)
@@ -113,6 +122,14 @@ def test_two_clusterings_may_come_in_any_container():
         assert_allclose(
             jg.IV(*batch, cov="cluster", clusters=clusters).fit().cov[:, 0, 0], expected
         )
+    for clusters in ({"g": g, "h": h}, pd.MultiIndex.from_frame(columns), [g, h]):
+        assert_allclose(
+            jg.IV(*batch, cov="cluster", clusters=clusters).fit().cov[:, 0, 0], expected
+        )
+    with pytest.warns(jg.JaxgmmWarning, match="each of the two data sets its own clusters"):
+        pair = jg.IV(*(a[:2] for a in batch), cov="cluster", clusters=[g, h])
+    assert list(pair.fit().clusters) == [30, 21]
+    assert "two-way" in str(jg.table([models[0].fit()]))
     with pytest.raises(jg.InputError, match="3 columns, and may have one or two"):
         case.model(jg, "cluster", clusters=[g, h, g])
 
