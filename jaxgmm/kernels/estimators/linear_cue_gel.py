@@ -1,7 +1,8 @@
 """The continuously updated estimator and generalised empirical likelihood in the linear model."""
 
 from collections.abc import Callable
-from typing import Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,48 @@ from jaxgmm.kernels.estimators import bilinear_objective, objectives, solver
 from jaxgmm.kernels.estimators.linear_moments import linear_moments
 from jaxgmm.kernels.estimators.objectives import Objective
 from jaxgmm.kernels.estimators.solver import unbounded
+from jaxgmm.kernels.estimators.variances.estimated_weights import Dependence, Near, Updated
 from jaxgmm.kernels.numerics.linalg import cholesky, complement
 from jaxgmm.kernels.numerics.products import mm
 
 _MOST_CONTROLS = 12  # the fourth moments of more than these cost more than passes over the rows
+_MOST_SLOPES = 2**27  # numbers in the derivatives of all rows, which the general solver holds
+_ROUNDING = 1e3  # a step that raises the objective by so many machine epsilons of it is taken
+
+
+class _Descent(NamedTuple):
+    """The state of `_lean_descent`."""
+
+    theta: Array  # the best so far
+    value: Array
+    step: Array  # the next one to try
+    gain: Array  # the fall that a full step promises
+    steps: Array
+
+
+def _lean_descent(
+    z: Array, x: Array, y: Array, dependence: Dependence, max_steps: int
+) -> tuple[Array, Array, Array]:
+    """The CUE of the moments z (y - x theta), its objective and status, by Newton steps from 0."""
+    eps = jnp.finfo(y.dtype).eps
+
+    def advance(state: _Descent) -> _Descent:
+        trial = state.theta + state.step
+        at = Updated.of(Near.linear(z, x, y - x @ trial), dependence)
+        exact, rough = cholesky(at.hessian), cholesky(at.information)
+        inverse = jnp.where(jnp.all(exact.kept == rough.kept), exact.inverse, rough.inverse)
+        step, steps = -inverse @ at.gradient, state.steps + 1
+        taken = _Descent(trial, at.value, step, -step @ at.gradient, steps)
+        refused = state._replace(step=state.step / 2, steps=steps)
+        better = at.value <= state.value * (1 + _ROUNDING * eps)
+        return jax.tree.map(partial(jnp.where, better), taken, refused)
+
+    def unfinished(state: _Descent) -> Array:
+        return (state.gain > eps) & (state.steps < max_steps)
+
+    zero, far = jnp.zeros_like(x[0]), jnp.asarray(jnp.inf, y.dtype)
+    last = jax.lax.while_loop(unfinished, advance, _Descent(zero, far, zero, far, jnp.int32(0)))
+    return last.theta, last.value, require(last.gain <= eps, Status.NOT_CONVERGED)
 
 
 def updated_estimate(
@@ -76,6 +115,10 @@ def updated_estimate(
             require(value < jnp.inf, Status.SINGULAR_COVARIANCE),
             require(converged, Status.NOT_CONVERGED),
         )
+    elif kind == "cue" and z.size * (p + k) > _MOST_SLOPES:
+        sideways, dependence = complement(direction), Dependence(cov, kept, sample.present)
+        step, value, status = _lean_descent(z, -w @ sideways, w @ direction, dependence, max_steps)
+        direction += sideways @ step
     else:
         objective, turned = around(direction)
         found = solver.descend(objective, start, box, max_steps)

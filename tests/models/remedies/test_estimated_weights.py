@@ -1,5 +1,6 @@
 """Windmeijer's, the misspecified and the many-moment errors, against numerical derivatives."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxgmm as jg
+from jaxgmm.kernels.estimators import linear_cue_gel
 from tests.models.remedies import dense
 
 N = 120
@@ -121,6 +123,31 @@ def test_newey_and_windmeijers_variance_of_the_cue(kind, cov):
     )
     assert_allclose(fit.cov, expected, rtol=1e-6)
     assert (fit.j_test.name == "Jackknife J") == (cov == "robust")
+
+
+@pytest.mark.parametrize("cov", ["robust", "cluster"])
+def test_the_cue_of_large_data_with_many_controls_takes_a_lean_way_to_the_same_minimum(
+    cov, monkeypatch, float64
+):
+    case = dense.case("weighted", n=400, q=3)
+    controls = np.column_stack(
+        [np.ones(400), np.random.default_rng(1).normal(size=(400, 14)), np.zeros(400)]
+    )
+    sample = jg.kernels.prepare(jg.kernels.Data(*case[:3], controls, case.weights), careful=True)
+    given = {"clusters": np.arange(400) // 3, "groups": 134} if cov == "cluster" else {}
+
+    def fit():
+        return jax.jit(
+            lambda: jg.kernels.linear_fit(sample, "cue", jg.kernels.Covariance(cov, **given))
+        )()
+
+    general = fit()
+    monkeypatch.setattr(linear_cue_gel, "_MOST_SLOPES", 0)
+    monkeypatch.setattr(linear_cue_gel.solver, "descend", None)
+    lean = fit()
+    assert lean.status == general.status == 0
+    assert_allclose(lean.params, general.params, atol=1e-7)
+    assert_allclose(lean.j.statistic, general.j.statistic, rtol=1e-10)
 
 
 def test_under_homoskedasticity_the_cue_has_limls_errors():

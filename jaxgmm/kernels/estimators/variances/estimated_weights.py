@@ -163,19 +163,35 @@ def corrected_scores(
     return scores + mm(own(_Step.of(first.at, first.weight), first.weight_rows), response.T)
 
 
+class Updated(NamedTuple):
+    """The continuously updated objective g' inv(S) g at one point, and half its derivatives."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+    information: Array  # D' inv(S) D, where D is G less its regression on g
+
+    @classmethod
+    def of(cls, at: Near, dependence: Dependence) -> "Updated":
+        """No array is larger than the moments' rows."""
+        weight, ones = dependence.weight(at.rows), jnp.ones_like(at.rows[:, 0])
+        sums = at.rows.sum(axis=0)
+        multipliers = mm(weight, sums)
+        factors = ones - dependence.times(mm(at.rows, multipliers))
+        moved = at.slope_sum(ones) - dependence.change(at, multipliers)
+        hessian = mm(moved.T, weight, moved) - dependence.variance(at.slope_rows(multipliers))
+        hessian += at.curvature(factors, multipliers)
+        jacobian = at.slope_sum(factors)
+        information = mm(jacobian.T, weight, jacobian)
+        return cls(sums @ multipliers, mm(multipliers, jacobian), hessian, information)
+
+
 def many_moments_variance(at: Near, dependence: Dependence) -> Array:
     """Newey and Windmeijer's (2009) variance of the CUE: inv(H) D' inv(S) D inv(H).
 
-    H is half the objective's Hessian, and D is G less its regression on g. S is not centred, as
-    in the paper: centring would shrink the variance by about 2 q / n.
+    H is half the objective's Hessian. S is not centred, as in the paper: centring would shrink the
+    variance by about 2 q / n.
     """
-    dependence = dependence.uncentred()
-    weight, ones = dependence.weight(at.rows), jnp.ones_like(at.rows[:, 0])
-    multipliers = mm(weight, at.rows.sum(axis=0))
-    factors = ones - dependence.times(mm(at.rows, multipliers))
-    moved = at.slope_sum(ones) - dependence.change(at, multipliers)
-    hessian = mm(moved.T, weight, moved) - dependence.variance(at.slope_rows(multipliers))
-    jacobian = at.slope_sum(factors)
-    information = mm(jacobian.T, weight, jacobian)
-    bread = _inverse_hessian(hessian + at.curvature(factors, multipliers), information)
-    return mm(bread, information, bread)
+    objective = Updated.of(at, dependence.uncentred())
+    bread = _inverse_hessian(objective.hessian, objective.information)
+    return mm(bread, objective.information, bread)
