@@ -51,7 +51,8 @@ def _warn_of_absorbed_bias(inputs: LinearInputs) -> None:
     if share * (len(inputs.z_names) - len(inputs.x_names)) > _HARMLESS_INSTRUMENTS:
         warn(
             f"With these absorbed effects, JIVE keeps about {share:.0%} of the bias of 2SLS. "
-            "Cluster by their levels, so that it leaves out whole levels, or use UJIVE."
+            "Cluster by their levels, so that it leaves out whole levels. Or use LIML, or "
+            "without clusters UJIVE."
         )
 
 

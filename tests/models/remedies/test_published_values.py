@@ -117,7 +117,7 @@ def test_the_census(terms, liml, j, hful, heterogeneous, jackknife, ends):
 
     fit = model.fit("liml", errors="many")
     close([fit.params[0], fit.std_errors[0], fit.j_test.statistic], [*liml, j])
-    # ManyIV takes the kurtosis of beta y + x, not of y - beta x, and so has 0.713 for 0.822.
+    # ManyIV takes the kurtosis of beta y + x, not of y - beta x, and so has 0.713 for 0.821.
     assert fit.j_test.p_value == pytest.approx(stats.chi2.sf(j, z.shape[1] - 1), abs=0.005)
     fit = model.fit("hful")
     close([fit.params[0], fit.std_errors[0]], hful)

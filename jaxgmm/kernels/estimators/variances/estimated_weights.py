@@ -189,7 +189,7 @@ class Updated(NamedTuple):
 def many_moments_variance(at: Near, dependence: Dependence) -> Array:
     """Newey and Windmeijer's (2009) variance of the CUE: inv(H) D' inv(S) D inv(H).
 
-    H is half the objective's Hessian. S is not centred, as in the paper: centring would shrink the
+    H is half the objective's Hessian. S is not centred, because centring would shrink the
     variance by about 2 q / n.
     """
     objective = Updated.of(at, dependence.uncentred())
