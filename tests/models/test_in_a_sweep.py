@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.engine.traced import Effort
-from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
+from jaxgmm.kernels.estimators.linear_fit import JACKKNIFED, LinearEstimator
 from jaxgmm.simulation.experiment.study import Study
 
 N = 120
@@ -88,7 +88,8 @@ def linear_verbs(cov, data):
         "diagnostics": model.diagnostics(suspect=[3]),
         "relevance": model.relevance(),
     }
-    for name in share(get_args(LinearEstimator), cov):
+    # The others need independent rows, and `remedies/test_every_route.py` sweeps them.
+    for name in share([e for e in get_args(LinearEstimator) if e not in JACKKNIFED], cov):
         found[name] = model.fit(name, **{"k-class": {"kappa": 0.7}}.get(name, {}))
     for name in share(["bonferroni", "clr", "ar", "k", "wang-zivot", "wald"], cov):
         found[f"{name} test"] = model.test(1.1, name)

@@ -21,10 +21,13 @@ from jaxgmm.inputs.arrays import hypothesis
 from jaxgmm.inputs.names import Values
 from jaxgmm.inputs.options import check_number
 from jaxgmm.kernels.core.covariance import layout_of, lost_rows
+from jaxgmm.kernels.estimators.linear_fit import LinearEstimator
 from jaxgmm.kernels.estimators.variances.choices import check_one_way
 from jaxgmm.kernels.numerics.linalg import cholesky
 from jaxgmm.models.drawn import model_like
 from jaxgmm.models.iv import IV
+from jaxgmm.models.linear.fit import FitJob
+from jaxgmm.models.runner import run
 from jaxgmm.simulation.designs.random_draws import precision_for
 
 Errors = Literal["wild", "resample", "normal"]
@@ -97,12 +100,18 @@ class Like:
             return model_like(self._model, self.rows(key), settings)
 
 
+def _fit(model: IV, estimator: LinearEstimator = "2sls") -> PyTree:
+    """A `LinearFit` for the design's own use, without the warning on many instruments."""
+    job = FitJob.checked(model._inputs, False, estimator)
+    return run(model._inputs, "fit the model", replace(job, measures_strength=False)).fit
+
+
 def _labels(model: IV, n: int) -> np.ndarray:
     """The rows whose errors depend on each other: clusters, or blocks of periods."""
     cov = model._inputs.cov
     if cov.kind != "hac":
         return np.arange(n) if cov.clusters is None else np.asarray(cov.clusters)
-    grid, length = layout_of(cov).grid, math.ceil(_BLOCK * model.fit().bandwidth)
+    grid, length = layout_of(cov).grid, math.ceil(_BLOCK * _fit(model).bandwidth)
     entity, period = (0, np.arange(n)) if grid is None else np.divmod(grid.slots, grid.shape[1])
     return np.unique(entity * (period.max() + 1) + period // length, return_inverse=True)[1]
 
@@ -189,7 +198,7 @@ def _observe(model: IV, errors: Errors) -> _Observed:
     unweight = np.divide(1, root, out=np.zeros_like(root), where=root > 0)
     controls = np.zeros((n, 0)) if data.controls is None else data.controls
     # The bias of 2SLS would pull its residuals towards those of OLS, and so hide the endogeneity.
-    w = np.column_stack([data.x, data.y - data.x @ model.fit("fuller").params[:p]]) * root
+    w = np.column_stack([data.x, data.y - data.x @ _fit(model, "fuller").params[:p]]) * root
     bases = _basis(controls * root), _basis(np.column_stack([controls, data.z]) * root)
     rest, fitted = (basis @ (basis.T @ w) for basis in bases)
 
@@ -204,7 +213,7 @@ def _observe(model: IV, errors: Errors) -> _Observed:
     residuals /= np.sqrt(max(1 - lost, 1 / present.size))
     noise = _Noise(errors, int(labels.max()) + 1, residuals, labels, present)
     signal = (fitted - rest)[:, :p] * _shrinkage(model, data, noise, root) * unweight
-    return _Observed(data, model.fit().params[:p], signal, rest * unweight, unweight, noise)
+    return _Observed(data, _fit(model).params[:p], signal, rest * unweight, unweight, noise)
 
 
 # By the model's reading of its rows, which is made anew if they are edited.
