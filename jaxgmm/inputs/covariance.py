@@ -11,7 +11,7 @@ import pandas as pd
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import is_traced, namespace
 from jaxgmm.errors import InputError, check_option
-from jaxgmm.inputs.arrays import Columns, Ways, cluster_codes, cluster_ways
+from jaxgmm.inputs.arrays import Columns, cluster_codes, cluster_ways
 from jaxgmm.inputs.containers import Container
 from jaxgmm.inputs.options import check_number
 from jaxgmm.inputs.timeline import Timeline, timeline_of
@@ -20,7 +20,6 @@ from jaxgmm.kernels.core.covariance import (
     CovarianceKind,
     SecondWay,
     layout_of,
-    second_way,
     with_overlap,
     with_second_way,
     with_time_grid,
@@ -93,8 +92,6 @@ class CovarianceOptions:
         options |= {"cov": cov.kind, "kernel": "bartlett", "centered": cov.centered}
         if changes.get("cov", cov.kind) == cov.kind:
             options |= {"clusters": cov.clusters, "kernel": cov.kernel}
-            if (second := second_way(cov)) is not None:
-                options["clusters"] = Ways(cov.clusters, second.clusters)
             if cov.bandwidth is not None and "lags" not in changes:
                 options["bandwidth"] = float(cov.bandwidth)
             if (grid := layout_of(cov).grid) is not None:

@@ -20,7 +20,7 @@ from jaxgmm.kernels.numerics.linalg import (
     tolerance,
     with_border,
 )
-from jaxgmm.kernels.numerics.products import total
+from jaxgmm.kernels.numerics.products import mm, quadratic, total
 
 
 class Gram(NamedTuple):
@@ -165,3 +165,13 @@ def first_stage(projection: Projection) -> tuple[Cholesky, Array]:
 def contrast(beta: Array) -> Array:
     """The vector [-beta, 1], which turns w into the residual y - x beta."""
     return jnp.concatenate([-beta, jnp.ones((1, *beta.shape[1:]), beta.dtype)])
+
+
+def apart_from(products: Array, weights: Array) -> Array:
+    """The (p + 1, p) weights on w of x less its regression on the residual w @ weights.
+
+    `products` is w'w for a plain regression, or w' M_z w for one that holds the instruments too.
+    """
+    regressors = jnp.eye(len(weights), len(weights) - 1, dtype=weights.dtype)
+    along = mm(products, weights)[:-1]
+    return regressors - jnp.outer(weights, along) / quadratic(products, weights)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm.kernels.core.covariance import Covariance, residual_share
-from jaxgmm.kernels.core.gram import contrast, first_stage
+from jaxgmm.kernels.core.gram import apart_from, contrast, first_stage
 from jaxgmm.kernels.core.leverage import leverage
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, first_failure, require
@@ -41,11 +41,8 @@ def hful(sample: Sample, cov: Covariance, alpha: ArrayLike) -> Solution:
     bread = inverse(a[:-1, :-1])
     beta = mm(bread, a[:-1, -1])
 
-    # `apart` holds the weights on w of x less its regression on the residuals e.
     weights = contrast(beta)
-    e, along = mm(w, weights), mm(on.total, weights)
-    apart = jnp.eye(on.p + 1, on.p, dtype=w.dtype)
-    apart -= jnp.outer(weights, along[:-1]) / mm(along, weights)
+    e, apart = mm(w, weights), apart_from(on.total, weights)
     x = mm(w, apart)
     rows = mm(mm(span.basis, mm(span.coordinates, apart)) - own[:, None] * x, bread)
     pairs = pair_sums(span.basis, x * e[:, None]) / residual_share(w, cov, sample.present) ** 2

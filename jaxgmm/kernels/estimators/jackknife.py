@@ -12,6 +12,7 @@ from jaxgmm.kernels.core.covariance import (
     units_status,
 )
 from jaxgmm.kernels.core.gram import first_stage
+from jaxgmm.kernels.core.leverage import is_free, leverage
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, first_failure, require
 from jaxgmm.kernels.numerics.linalg import inverse
@@ -23,9 +24,9 @@ _MAX_STEPS = 1000
 def _without_each_row(sample: Sample) -> tuple[Array, Array]:
     """Each row's fit of x from the other rows, (n, p), and whether there is one for every row."""
     span, x = sample.instruments, sample.w[:, :-1]
-    leverage = jnp.sum(span.basis**2, axis=1, keepdims=True)
-    fitted = (mm(span.basis, span.coordinates[:, :-1]) - leverage * x) / (1 - leverage)
-    return fitted, jnp.max(leverage) < 1 - jnp.finfo(x.dtype).eps ** 0.5
+    own = leverage(span.basis)[:, None]
+    fitted = (mm(span.basis, span.coordinates[:, :-1]) - own * x) / (1 - own)
+    return fitted, is_free(jnp.max(own))
 
 
 def _without_each_cluster(sample: Sample, cov: Covariance) -> tuple[Array, Array]:

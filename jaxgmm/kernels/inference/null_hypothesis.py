@@ -21,7 +21,7 @@ from jax.typing import ArrayLike
 
 from jaxgmm.errors import InputError
 from jaxgmm.kernels.core.confidence_sets import log_margin, search_line
-from jaxgmm.kernels.core.gram import Projection, contrast
+from jaxgmm.kernels.core.gram import Projection, apart_from, contrast
 from jaxgmm.kernels.core.spectrum import Spectrum, spectrum
 from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Intervals
@@ -158,9 +158,7 @@ def _homoskedastic(on: Projection, basis: Array) -> Null:
     objective = on.df * best.roots[0]
     all_tested = basis.shape[1] == 1
     if all_tested and on.p > 1:
-        # `rest` holds the weights on w of x~ = x - u (u' M_z x) / (u' M_z u).
-        regressors = jnp.eye(on.p + 1, on.p, dtype=a.dtype)
-        rest = regressors - jnp.outer(a, mm(on.residual, a)[:-1]) / variance
+        rest = apart_from(on.residual, a)
         strength = spectrum(mm(rest.T, on.explained, rest), mm(rest.T, on.total, rest)).roots[0]
     else:  # the same for one regressor, and Kleibergen's (2021) statistic for a subvector
         strength = whole_spectrum(on).roots[:2].sum() - best.roots[0]

@@ -21,7 +21,7 @@ from jaxgmm.kernels.core.covariance import (
     cluster_sums,
     units_status,
 )
-from jaxgmm.kernels.core.gram import Projection, contrast, first_stage
+from jaxgmm.kernels.core.gram import Projection, apart_from, contrast, first_stage
 from jaxgmm.kernels.core.leverage import Effects, controls_basis
 from jaxgmm.kernels.core.sample import Sample
 from jaxgmm.kernels.core.status import Status, blank, first_failure, require
@@ -42,7 +42,7 @@ from jaxgmm.kernels.inference.wild_signs import (
 )
 from jaxgmm.kernels.numerics.lanes import stored_in_batch
 from jaxgmm.kernels.numerics.linalg import eliminate, reciprocal, tolerance, with_border
-from jaxgmm.kernels.numerics.products import mm, quadratic, total
+from jaxgmm.kernels.numerics.products import mm, total
 from jaxgmm.kernels.numerics.unrolling import is_written_out
 
 _SPREAD = 2  # standard errors, for the scale of the search
@@ -145,8 +145,7 @@ def _wald_statistic(sums: ClusterSums, value: Array) -> Callable[[Array], Array]
     assert sums.fitted is not None
     on, q = sums.projection, sums.kept.size
     weights = residual_weights(on, value)
-    slope = mm(on.residual, weights)[0] / quadratic(on.residual, weights)
-    apart = jnp.array([1, 0], weights.dtype) - slope * weights
+    apart = apart_from(on.residual, weights)[:, 0]
     u, signal = mm(sums.data, weights), mm(sums.fitted, apart)
     v = sums.data[..., 0] - signal
 

@@ -5,7 +5,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.scipy.special import gammaincc, ndtri
 
-from jaxgmm.kernels.core.gram import Projection, contrast
+from jaxgmm.kernels.core.gram import Projection, apart_from, contrast
 from jaxgmm.kernels.core.leverage import (
     Effects,
     controls_basis,
@@ -42,9 +42,7 @@ def hhn_variance(sample: Sample, beta: Array, effects: Effects | None) -> Array:
     identity = jnp.eye(controls.shape[1], dtype=e.dtype)
     bread = block_diag(inverse((on.explained - a * on.total)[:-1, :-1]), identity / (1 - a))
 
-    # `apart` holds the weights on w of x less its regression on the residuals e.
-    apart = jnp.eye(on.p + 1, on.p, dtype=e.dtype)
-    apart -= jnp.outer(weights, mm(on.total, weights)[:-1]) / squares
+    apart = apart_from(on.total, weights)
     of_x = mm(apart.T, (1 - a) ** 2 * on.explained + a**2 * on.residual, apart)
     bekker = sigma2 * block_diag(of_x, (1 - a) ** 2 * identity)
 
