@@ -65,7 +65,7 @@ def equations(layout: Layout, series: Sequence[Array], used: Array | None = None
     status is `NON_FINITE`, `TOO_FEW_PERIODS` if no unit has a transformed equation, or
     `RANK_DEFICIENT` if a regressor is removed or collinear. A collinear time effect is left out.
     """
-    series = [one.T for one in series]
+    series = [stored_in_batch(one.T) for one in series]
     columns = list(dict.fromkeys([*layout.regressors, *layout.own, Column(0)]))
     given = jnp.stack([series[j][layout.first - lag : layout.periods - lag] for j, lag in columns])
     complete = ~jnp.isnan(given).any(axis=0)
