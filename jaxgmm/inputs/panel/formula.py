@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from formulaic.parser.types import Term
 
 from jaxgmm.engine.traced import is_traced
 from jaxgmm.errors import InputError, warn
@@ -12,7 +13,7 @@ from jaxgmm.inputs.containers import Container
 from jaxgmm.inputs.formula.functions import LAGS
 from jaxgmm.inputs.formula.parts import INTERCEPT, Parts, parse_equation, parse_terms
 from jaxgmm.inputs.formula.table import Table
-from jaxgmm.inputs.panel.grid import Grid
+from jaxgmm.inputs.panel.grid import Columns, Grid
 from jaxgmm.inputs.panel.variables import ALL_VALID_LAGS, Gmm, Source, Variables
 from jaxgmm.kernels.panel.layout import Column
 
@@ -30,6 +31,14 @@ class Request(NamedTuple):
     gmm: Gmm
     instruments: str | None
     system: bool
+
+
+class _Term(NamedTuple):
+    """The outcome, or a term in `gmm`."""
+
+    values: np.ndarray
+    reads: set[str]  # the columns from which it is computed
+    outcome_lag: int | None  # as in `Source`
 
 
 def _changes(series: np.ndarray) -> np.ndarray:
@@ -54,7 +63,7 @@ def _lag_between(column: np.ndarray, series: np.ndarray) -> int | None:
     return None
 
 
-def _check_exogenous(own: dict[str, np.ndarray], y: np.ndarray, alone: bool) -> None:
+def _check_exogenous(own: Columns, y: np.ndarray, alone: bool) -> None:
     """Check the regressors that instrument themselves. They may be `alone` as instruments."""
     for name, column in own.items():
         if _lag_between(_changes(column), y) is not None:
@@ -68,6 +77,81 @@ def _check_exogenous(own: dict[str, np.ndarray], y: np.ndarray, alone: bool) -> 
             "as in least squares. Name in `gmm` any that is not strictly exogenous. If all are, "
             "give the outcome None there."
         )
+
+
+def _grid(request: Request, data: Container, caller: Mapping[str, object], from_file: bool) -> Grid:
+    options = [part for part in (request.entity, request.time) if isinstance(part, str)]
+    words = " ".join([request.formula, request.instruments or "", *request.gmm, *options])
+    table = Table(data, words, from_file, request.time, request.entity)
+    if not len(table):
+        raise InputError("There are no rows.")
+    return Grid(table, caller)
+
+
+def _gmm_term(grid: Grid, name: str, outcome: _Term) -> _Term:
+    terms = parse_terms(name)
+    (_, values), reads = grid.series(f"{name!r} in `gmm`", terms), grid.reads(terms)
+    lag = _lag_between(values, outcome.values)
+    is_current = not set(LAGS) & set(re.findall(r"\w+", name))
+    if lag is None and is_current and reads == outcome.reads:
+        lag = 0  # such as Y, where the outcome is log(Y)
+    return _Term(values, reads, lag)
+
+
+def _not_computed_from(grid: Grid, parts: Parts, doubtful: list[_Term]) -> Columns:
+    """The columns of the regressors that are computed from none of the `doubtful` terms."""
+
+    def is_computed(term: Term) -> bool:
+        return any(other.reads and other.reads <= grid.reads([term]) for other in doubtful)
+
+    computed = list(filter(is_computed, parts.controls))
+    rest = [term for term in parts.controls if term not in computed]
+    if rest in ([], [INTERCEPT]):
+        return {}
+    # The others stand by, so that categories are coded on the same rows.
+    return grid.columns(parts._replace(controls=rest, x=computed))["controls"]
+
+
+def _variables(grid: Grid, parts: Parts, gmm: Gmm) -> Variables:
+    name, y = grid.series("The left side", parts.y)
+    outcome = _Term(y, grid.reads(parts.y), 0)
+    named = {own: _gmm_term(grid, own, outcome) for own in gmm}
+    blocks = grid.columns(parts)
+    regressors, further = blocks["controls"], blocks["z"]
+    candidates = _not_computed_from(grid, parts, [outcome, *named.values()])
+    lags = {own: _lag_between(one, y) for own, one in (candidates | regressors | further).items()}
+    exogenous = {
+        own: column
+        for own, column in candidates.items()
+        if lags[own] is None and all(_lag_between(column, t.values) is None for t in named.values())
+    }
+
+    autoregressive = tuple(j for j, own in enumerate(regressors) if lags[own])
+    is_dynamic = autoregressive or any(outcome.reads <= grid.reads([t]) for t in parts.controls)
+    if is_dynamic and all(term.outcome_lag is None for term in named.values()):
+        named, gmm = {name: outcome} | named, {name: ALL_VALID_LAGS, **gmm}
+    _check_exogenous(exogenous, y, alone=not named and not further)
+
+    columns = regressors | exogenous | further
+    place = {own: Column(1 + j) for j, own in enumerate(columns)}
+    sources = {
+        own: Source(1 + len(columns) + j, gmm[own], term.outcome_lag)
+        for j, (own, term) in enumerate(named.items())
+    }
+    series = [blocks["y"][name], *columns.values(), *(term.values for term in named.values())]
+    observed = np.flatnonzero(~np.isnan(series[0]).all(axis=0))
+    first, count = int(observed[0]), int(observed[-1]) + 1
+    return Variables(
+        series=[one[:, :count] for one in series],
+        outcome=name,
+        regressors={own: place[own] for own in regressors},
+        own={own: place[own] for own in exogenous | further},
+        sources=sources,
+        autoregressive=autoregressive,
+        first=first,
+        periods=grid.labels()[:count],
+        own_outcome_lags={own: lag for own in further if (lag := lags[own]) is not None},
+    )
 
 
 def formula_variables(
@@ -84,65 +168,10 @@ def formula_variables(
             "(units, periods) to `DynamicPanel` itself."
         )
     left, right = parse_equation(request.formula)
-    extra, intercept = parse_terms(request.instruments or ""), INTERCEPT in right
+    further, intercept = parse_terms(request.instruments or ""), INTERCEPT in right
     right = [term for term in right if term != INTERCEPT]
     if not right:
         raise InputError("The formula has no regressor.")
     constant = [INTERCEPT] if intercept or not request.system else []  # categories then have a base
-    options = [part for part in (request.entity, request.time) if isinstance(part, str)]
-    words = " ".join([request.formula, request.instruments or "", *request.gmm, *options])
-    table = Table(data, words, from_file, request.time, request.entity)
-    if not len(table):
-        raise InputError("There are no rows.")
-    grid = Grid(table, caller)
-
-    outcome, y = grid.series("The left side", left)
-    terms = {name: parse_terms(name) for name in request.gmm}
-    lagged = {name: grid.series(f"{name!r} in `gmm`", own)[1] for name, own in terms.items()}
-    doubtful = list(filter(None, map(grid.reads, [left, *terms.values()])))
-    exogenous = [term for term in right if not any(own <= grid.reads([term]) for own in doubtful)]
-    blocks = grid.columns(Parts(left, constant + right, [], extra))
-    regressors, own = blocks["controls"], {}
-    if exogenous:  # the other terms stand by, so that categories are coded on the same rows
-        others = [term for term in right if term not in exogenous]
-        own = grid.columns(Parts(left, constant + exogenous, others, extra))["controls"]
-    outcome_lags = {name: _lag_between(column, y) for name, column in regressors.items()}
-    own = {
-        name: regressors.get(name, column)
-        for name, column in own.items()
-        if all(_lag_between(column, other) is None for other in [y, *lagged.values()])
-    }
-    autoregressive = tuple(j for j, lag in enumerate(outcome_lags.values()) if lag)
-
-    observed = np.flatnonzero(~np.isnan(blocks["y"][outcome]).all(axis=0))
-    first, count = int(observed[0]), int(observed[-1]) + 1
-    named = {name: (series, request.gmm[name]) for name, series in lagged.items()}
-    behind = {name: _lag_between(series, y) for name, series in lagged.items()}
-    for name in lagged:  # such as Y, where the outcome is log(Y)
-        is_current = not set(LAGS) & set(re.findall(r"\w+", name))
-        if behind[name] is None and is_current and grid.reads(terms[name]) == grid.reads(left):
-            behind[name] = 0
-    is_named = any(lag is not None for lag in behind.values())
-    if not is_named and (autoregressive or any(grid.reads(left) <= grid.reads([t]) for t in right)):
-        named, behind[outcome] = {outcome: (y, ALL_VALID_LAGS)} | named, 0
-    _check_exogenous(own, y, alone=not named and not extra)
-    own |= blocks["z"]
-    columns = regressors | own
-    place = {name: Column(1 + j) for j, name in enumerate(columns)}
-    sources = {
-        name: Source(1 + len(columns) + j, lags, behind[name])
-        for j, (name, (series, lags)) in enumerate(named.items())
-    }
-    series = [blocks["y"][outcome], *columns.values(), *(one for one, _ in named.values())]
-    variables = Variables(
-        [one[:, :count] for one in series],
-        outcome,
-        {name: place[name] for name in regressors},
-        {name: place[name] for name in own},
-        sources,
-        autoregressive,
-        first,
-        grid.labels()[:count],
-        {name: lag for name, z in blocks["z"].items() if (lag := _lag_between(z, y)) is not None},
-    )
-    return variables, intercept
+    parts = Parts(left, constant + right, [], further)
+    return _variables(_grid(request, data, caller, from_file), parts, request.gmm), intercept
