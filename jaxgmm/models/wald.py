@@ -14,7 +14,7 @@ from jaxgmm.kernels.core.wald import Estimate, Statistic, wald_test
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
 from jaxgmm.results.failures import as_status, codes, fresh, report
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.hypothesis_test import Test, as_test
 from jaxgmm.results.traceable import laws
 from jaxgmm.results.traceable.scores import scored
 
@@ -30,7 +30,7 @@ def test_coefficients(fit: Fit, value: Values, targets: tuple[int, ...]) -> Test
     if (denominator := fit._df_of(picked)) is not None:
         statistic = statistic / df
     name = f"Wald test of {', '.join(fit.names[j] for j in picked)}"
-    return Test(name, statistic[()], df[()], as_status(status), denominator)
+    return as_test(name, (statistic, df, status), denominator)
 
 
 def interval(fit: Fit, level: float, target: int) -> ConfidenceSet:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import namespace
 from jaxgmm.inputs.options import check_level
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.results.display import Summary
+from jaxgmm.results.failures import as_status
 from jaxgmm.results.frames import failure_notes, frame
 from jaxgmm.results.model_result import ModelResult
 from jaxgmm.results.traceable import laws
@@ -65,3 +67,9 @@ class Test(ModelResult):
                 f"It uses {self.chosen.sum()} of {self.chosen.size} instruments: see `chosen`."
             )
         return self._summarise(self.name, self.to_frame(), notes)
+
+
+def as_test(name: str, found: PyTree, denominator: PyTree = None, tail: PyTree = None) -> Test:
+    """The result for a kernel's statistic, degrees of freedom and status, of any batch shape."""
+    statistic, df, status = found
+    return Test(name, statistic[()], df[()], as_status(status), denominator, tail)

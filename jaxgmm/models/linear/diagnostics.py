@@ -26,7 +26,7 @@ from jaxgmm.models.linear.sources import Linear
 from jaxgmm.models.runner import Job, run, run_quietly
 from jaxgmm.results.diagnostics import MANY_INSTRUMENTS, MEASURES, PRETEST, TESTS, Diagnostics
 from jaxgmm.results.failures import as_status
-from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.hypothesis_test import as_test
 
 _MOST_ROWS_UNASKED, _MOST_LEVELS_UNASKED = 4096, 64
 
@@ -68,10 +68,6 @@ def _everything(sample: k.Sample, cov: k.Covariance, suspects: ArrayLike | None)
     ranks = [rank_test(sample, cov, below) for below in range(on.p - 1)]
     ranks.append(rank_test(sample, cov, on.p - 1) if plain else rank.lm)
     return _Found(parts, ranks, on.q, on.status)
-
-
-def _as_test(name: str, found: PyTree) -> Test:
-    return Test(name, found.statistic[()], found.df[()], as_status(found.status))
 
 
 class _DiagnosticsJob(Job[Linear, _Found]):
@@ -121,7 +117,7 @@ def diagnose(inputs: LinearInputs, suspect: tuple[int, ...], pretest: bool | Non
     if pretest_job is not None:
         parts["jackknife_f"] = run_quietly(inputs, pretest_job)
         found["jackknife_f"] = parts["jackknife_f"].value[()]
-    found |= {name: _as_test(TESTS[name], parts[name]) for name in TESTS.keys() & parts.keys()}
+    found |= {name: as_test(TESTS[name], parts[name]) for name in TESTS.keys() & parts.keys()}
     result = Diagnostics(
         names=inputs.x_names,
         cov_type=inputs.cov.kind,
@@ -135,7 +131,7 @@ def diagnose(inputs: LinearInputs, suspect: tuple[int, ...], pretest: bool | Non
         status=as_status(status),
         _effective=parts["effective_f"],
         _offered=len(inputs.z_names),
-        rank_tests=tuple(_as_test(f"First stage of rank {j}", own) for j, own in enumerate(ranks)),
+        rank_tests=tuple(as_test(f"First stage of rank {j}", own) for j, own in enumerate(ranks)),
     )
     if suspect and not is_traced(status) and (reason := result.unavailable.get("c_test")):
         warn(f"No C test: {reason}.")

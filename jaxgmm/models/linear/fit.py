@@ -34,7 +34,7 @@ from jaxgmm.models.runner import Job, Reads
 from jaxgmm.results.diagnostics import MANY_INSTRUMENTS, many_instruments_remedy
 from jaxgmm.results.failures import as_status, warn_of_replaced_variances
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.hypothesis_test import as_test
 
 _ITERATIVE = ("jive", "iterated", "cue", "el", "et", *JACKKNIFED)
 _GMM = ("one-step", "two-step", "iterated")
@@ -242,9 +242,7 @@ def as_fit(specification: Specification, found: PyTree, job: FitJob) -> Fit:
         names=tuple(names[j] for j in order),
         params=params,
         cov=cov,
-        j_test=Test(
-            _j_name(inputs, job), j.statistic[()], j.df[()], as_status(j.status), None, tail
-        ),
+        j_test=as_test(_j_name(inputs, job), j, tail=tail),
         sigma2=fit.sigma2[()],
         kappa=fit.kappa[()],
         bandwidth=fit.bandwidth[()],

@@ -12,10 +12,10 @@ from jaxgmm.engine.devices import PyTree
 from jaxgmm.kernels.focused.gmm_subsets import gmm_c_test
 from jaxgmm.models.nonlinear.inputs import MomentInputs, Problem
 from jaxgmm.models.runner import Job, attempt
-from jaxgmm.results.failures import as_status, codes, fresh
+from jaxgmm.results.failures import codes, fresh
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.gmm_diagnostics import GmmDiagnostics
-from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.hypothesis_test import Test, as_test
 
 
 class _Tests(NamedTuple):
@@ -49,12 +49,7 @@ def diagnose(inputs: MomentInputs, fit: Fit, suspect: tuple[int, ...]) -> GmmDia
 
     def test(own: PyTree, name: str) -> Test:
         statistic, df, status = own
-        return Test(
-            name,
-            statistic[()],
-            df[()],
-            as_status(codes(fit.status) + fresh(status, fit.status)),
-        )
+        return as_test(name, (statistic, df, codes(fit.status) + fresh(status, fit.status)))
 
     c_test = test(found.c_test, "C test") if suspect else None
     return GmmDiagnostics(test(found.wright, "Wright's rank test"), fit.j_test, c_test, fit.status)

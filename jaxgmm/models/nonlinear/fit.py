@@ -26,7 +26,7 @@ from jaxgmm.models.nonlinear.inputs import MomentInputs, Problem
 from jaxgmm.models.runner import Job, Reads, again, attempt
 from jaxgmm.results.failures import as_status, warn_of_replaced_variances
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.hypothesis_test import as_test
 
 _QUICK_STEPS = 25
 _UPDATED = ("cue", "el", "et")
@@ -204,12 +204,7 @@ def as_fit(inputs: MomentInputs, found: PyTree, job: FitJob, reported: ArrayLike
         names=inputs.names,
         params=found.params,
         cov=found.cov,
-        j_test=Test(
-            "Likelihood ratio" if job.estimator in ("el", "et") else "Hansen's J",
-            j.statistic[()],
-            j.df[()],
-            as_status(j.status),
-        ),
+        j_test=as_test("Likelihood ratio" if job.estimator in ("el", "et") else "Hansen's J", j),
         sigma2=nothing,
         kappa=nothing,
         bandwidth=found.bandwidth[()],

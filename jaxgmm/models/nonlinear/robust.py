@@ -23,7 +23,7 @@ from jaxgmm.models.nonlinear.inputs import MomentInputs, Problem
 from jaxgmm.models.runner import Job, attempt, run
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
 from jaxgmm.results.failures import as_status
-from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.hypothesis_test import Test, as_test
 from jaxgmm.results.traceable.scores import scored
 
 _NAMES = {"s": "Stock-Wright S", "k": "Kleibergen K", "clr": "CLR"}
@@ -99,7 +99,7 @@ class GmmInference:
         name = f"{_NAMES[self.method]} test of {', '.join(self._names)}"
         self.inputs.report(f"compute the {name}", status)
         tail = p_value[()] if self.method == "clr" else None
-        return Test(name, statistic[()], df[()], as_status(status), None, tail)
+        return as_test(name, (statistic, df, status), tail=tail)
 
     def confidence_set(
         self, level: float, within: ArrayLike | None = None, target: int = 0

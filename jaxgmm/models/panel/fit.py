@@ -22,7 +22,7 @@ from jaxgmm.kernels.panel.fit import Method, PanelErrors, PanelEstimator, fit_pa
 from jaxgmm.models.panel.inputs import Counts, PanelInputs
 from jaxgmm.models.runner import Job, attempt
 from jaxgmm.results.failures import as_status
-from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.hypothesis_test import Test, as_test
 from jaxgmm.results.model_result import described
 from jaxgmm.results.panel.diagnostics import PanelDiagnostics
 from jaxgmm.results.panel.fit import STORED_ORDERS, PanelFit
@@ -99,15 +99,9 @@ def _run(inputs: PanelInputs, task: str, job: _FitJob, reported: PyTree = False)
     return found
 
 
-def _as_test(name: str, found: PyTree) -> Test:
-    return Test(name, found.statistic[()], found.df[()], as_status(found.status))
-
-
 def _serial_tests(job: _FitJob, found: PyTree) -> tuple[Test, ...]:
     def test(order: int, own: PyTree) -> Test:
-        tail = laws.normal_tails(own.statistic)[()]
-        name = f"Arellano-Bond AR({order})"
-        return Test(name, own.statistic[()], own.df[()], as_status(own.status), None, tail)
+        return as_test(f"Arellano-Bond AR({order})", own, tail=laws.normal_tails(own.statistic)[()])
 
     return tuple(map(test, job.orders, found.serial))
 
@@ -128,7 +122,7 @@ def fit(inputs: PanelInputs, method: Method, reported: PyTree = False) -> PanelF
         names=inputs.names,
         params=found.params,
         cov=found.cov,
-        j_test=_as_test("Hansen's J", found.j),
+        j_test=as_test("Hansen's J", found.j),
         sigma2=found.sigma2[()],
         kappa=nothing,
         bandwidth=nothing,
@@ -155,9 +149,9 @@ def diagnose(inputs: PanelInputs, suspect: Names | Mapping[str, Names] | None) -
     job = _FitJob(checked_method(inputs, "two-step"), groups=blocks.masks(groups.values()))
     found = _run(inputs, "compute the diagnostics", job)
     differences = tuple(
-        _as_test(f"Difference in J: {name}", Statistic(*(a[..., j] for a in found.differences)))
+        as_test(f"Difference in J: {name}", Statistic(*(a[..., j] for a in found.differences)))
         for j, name in enumerate(groups)
     )
-    tests = _as_test("Hansen's J", found.j), _serial_tests(job, found), tuple(groups), differences
+    tests = as_test("Hansen's J", found.j), _serial_tests(job, found), tuple(groups), differences
     result = PanelDiagnostics(found.kept.sum(axis=-1), *tests, as_status(found.status))
     return described(result, found.counts.facts)

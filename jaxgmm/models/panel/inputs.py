@@ -187,6 +187,7 @@ class PanelInputs:
                 if not self.batch and name in self.variables.sources:
                     raise InputError(f"The lag range of {problem}")
                 messages.append(problem)
-        for message in set(messages) - self.warned:
-            self.warned.add(message)
-            warn(message)
+        for message in messages:
+            if message not in self.warned:
+                self.warned.add(message)
+                warn(message)
