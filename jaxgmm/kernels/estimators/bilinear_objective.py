@@ -72,6 +72,16 @@ def whiten(model: Bilinear, direction: Array) -> Whitened:
     return Whitened(mm(factor.whitener, model.sums, direction), factor.whitener, links, full)
 
 
+def variance_ratios(model: Bilinear, directions: Array) -> Array:
+    """(q, q) the variance at the second of (r, 2) directions, where that at the first is I.
+
+    If it has a large eigenvalue, the variance changes its form within a short way of the first.
+    """
+    first, second = (covariance_at(model.variance, own) for own in directions.T)
+    whitener = model.factor(first)[0].whitener
+    return whitener @ second @ whitener.T
+
+
 def _newton_step(model: Bilinear, direction: Array) -> tuple[Array, Array, Array]:
     """S, a step downhill that treats negative curvature as positive, and the gain it promises."""
     at = whiten(model, direction)

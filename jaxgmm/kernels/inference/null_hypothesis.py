@@ -26,7 +26,7 @@ from jaxgmm.kernels.core.gram import Projection, apart_from, contrast
 from jaxgmm.kernels.core.spectrum import Spectrum, spectrum
 from jaxgmm.kernels.core.status import Status, blank, first_failure, require
 from jaxgmm.kernels.core.wald import Intervals
-from jaxgmm.kernels.estimators.bilinear_objective import decompose, minimise
+from jaxgmm.kernels.estimators.bilinear_objective import decompose, minimise, variance_ratios
 from jaxgmm.kernels.estimators.linear_moments import LinearMoments
 from jaxgmm.kernels.numerics.linalg import cholesky, tolerance
 from jaxgmm.kernels.numerics.products import mm, quadratic
@@ -207,7 +207,7 @@ def invert(
 
 
 def _stretch(model: LinearMoments, target: int) -> Array:
-    """How much further out than `line_scale` the variance of some moment still changes its form.
+    """How much further out than `line_scale` the moments' variance still changes its form.
 
     That is far if x is much less noisy in some moments than in the rest, as it is in the changes
     of a persistent panel beside its levels.
@@ -216,13 +216,10 @@ def _stretch(model: LinearMoments, target: int) -> Array:
     residual = cholesky(total).inverse[-1]
     x = jnp.pad(cholesky(total[:-1, :-1]).inverse[target], (0, 1))
 
-    def variances(weights: Array) -> Array:
-        direction = mm(model.root, weights)
-        pairs = jnp.outer(direction, direction) / jnp.sum(direction**2)
-        return jnp.einsum("ab,abii->i", pairs, model.form.variance)
-
-    ratios = jnp.where(model.form.kept, variances(residual) / variances(x), 1)
-    return jax.lax.stop_gradient(jnp.clip(jnp.sqrt(jnp.nanmax(ratios)), 1, _MOST_STRETCH))
+    directions = mm(model.root, jnp.stack([x, residual], axis=1))
+    ratios = variance_ratios(model.form, directions / jnp.linalg.norm(directions, axis=0))
+    greatest = jnp.sum(ratios**2) / jnp.trace(ratios)  # near the greatest eigenvalue
+    return jax.lax.stop_gradient(jnp.fmin(jnp.fmax(jnp.sqrt(greatest), 1), _MOST_STRETCH))
 
 
 def line_scale(on: Projection, target: int) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ hypothesis that is independent of the moments, and it is what the CLR test condi
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from jaxgmm.kernels.estimators.bilinear_objective import (
     Jacobian,
     independent_jacobian,
     parts_of,
+    variance_ratios,
     whiten,
 )
 from jaxgmm.kernels.estimators.linear_moments import LinearMoments, linear_moments
@@ -43,7 +45,7 @@ from jaxgmm.kernels.numerics.linalg import Cholesky, cholesky, complement, toler
 from jaxgmm.kernels.numerics.products import mm, quadratic
 
 _LONGEST_STRIDE = math.pi / 96
-_DRIFT = 0.1  # how far the moments or the Jacobian may move in a stride, as a share of their length
+_DRIFT = 0.1  # the share by which the moments, the Jacobian or their spread may move in a stride
 
 
 class Offered(NamedTuple):
@@ -184,17 +186,19 @@ def selected_clr_set(offered: Offered, level: ArrayLike) -> Intervals:
         inside = quadratic(own, jnp.stack([sin, cos])) <= 0
         return inside, jnp.concatenate([choice.forms[:, ::-1, ::-1], own[None]])
 
-    def sight(angle: Array) -> Sight:
+    def sight(moments: LinearMoments, angle: Array) -> Sight:
         found = selected_clr_test(offered, line.at(angle))
         margins = _margins(found, level)
-        # The robust squares level off near n, so only the plain ones see a narrow set from afar.
         sin, cos = jnp.sin(angle), jnp.cos(angle)
-        plain = jnp.sum(mm(sums, jnp.array([[-sin, cos], [cos, sin]])) ** 2, axis=0)
-        both = jnp.stack([found.squares, plain])
-        way = _DRIFT * jnp.sqrt((1 + both.min(axis=1)) / both.sum(axis=1)).min()
-        stride = jnp.minimum(way, _LONGEST_STRIDE)
+        axes = jnp.array([[-sin, cos], [cos, sin]])
+        # The robust squares level off near n, so only the plain ones see a narrow set from afar.
+        both = jnp.stack([found.squares, jnp.sum(mm(sums, axes) ** 2, axis=0)])
+        of_sums = ((1 + both.min(axis=1)) / both.sum(axis=1)).min()
+        ratios = variance_ratios(moments.form, mm(moments.root, errors.whitener.T, axes))
+        of_variance = 1 / (1 + jnp.trace(ratios) / on.q)
+        stride = jnp.minimum(_DRIFT * jnp.sqrt(jnp.fmin(of_sums, of_variance)), _LONGEST_STRIDE)
         return Sight(margins[-1] >= 0, found.chosen, margins, stride, found.test.status)
 
     if isinstance(offered.evidence, Projection):
         return between_roots(verdict_and_forms, line, usable(on))
-    return by_steps(sight, line, usable(offered.evidence))
+    return by_steps(partial(sight, offered.evidence), line, usable(offered.evidence))

@@ -95,6 +95,19 @@ def test_no_piece_is_missed(cov, strongest):
     assert not wrong.any()
 
 
+@pytest.mark.parametrize("method", ["k", "selected-clr"])
+def test_a_set_holds_far_out_though_x_is_much_less_noisy_in_one_group(method):
+    y, x, z = draw(40, q=4, strongest=0.3)
+    group, u = np.arange(N)[:, None] % 2, y - x[..., 0]
+    x = x / 100**group
+    z = z * (group == np.arange(4) % 2) @ np.random.default_rng(1).normal(size=(4, 4))
+    model = jg.IV(x[..., 0] + u, x, z, intercept=False, cov="robust")
+    values = np.outer([-1, 1], np.geomspace(10, 1e4, 30)).reshape(-1, 1)
+    accepted = model.confidence_region(method, 0.9).contains(values[..., None])
+    assert_array_equal(model.confidence_set(method, 0.9).contains(values), accepted)
+    assert 0 < accepted.mean() < 1
+
+
 @pytest.mark.slow
 def test_ends_have_their_derivatives_at_jumps_too(float64):
     y, x, z = draw()
