@@ -670,45 +670,42 @@ class IV(Model):
         if what == "fmsc":
             request = self._focus_request(given["suspect"], given["target"], given["candidates"])
             return request.procedure(given["positive_part"], given["weight"])
-        if given.get("criterion") == "lasso":
-            return self._lasso_procedure(given)
-        check = FitJob.checked if what == "fit" else SelectJob.checked
-        job = check(inputs, self._small_sample, **given)
+        # Wild draws make every instrument valid, and a fixed kappa takes part of x as exogenous.
+        criterion, estimator = given.get("criterion", "rmsc"), given["estimator"]
+        fixed_x = estimator == "ols" or given.get("kappa") not in (None, 1)
+        by_validity = criterion not in ("rmsc", "ccic", "donald-newey", "lasso")
+        wild = None if by_validity else Wild(tuple(np.argsort(order)), fixed_x)
 
-        def apply(subject: Linear) -> dict[str, Array]:
-            sample, chosen = subject.sample, None
+        def sound(params: Array, has_controls: Array) -> Array:
+            """If a control is lost, as when a category is not drawn, the others change meaning."""
+            return jnp.where((order < len(inputs.x_names)) | has_controls, params, jnp.nan)
+
+        def by_lasso(data: Data, cov: Covariance) -> dict[str, Array]:
+            found: PyTree = self._resampled(data, cov, copies=False).select(**given)
+            params = sound(found.fit.params, ~jnp.isnan(found.fit.params).any())
+            return outputs(found.status, params, found.chosen)
+
+        def by_job(job: FitJob | SelectJob, subject: Linear) -> dict[str, Array]:
             if isinstance(job, FitJob):
-                fit = job(subject).fit
+                fit, chosen = job(subject).fit, None
             else:
                 best, whole, _ = job(subject)
                 fit, chosen = whole.fit, best.chosen
-            # If a control is lost, as when a category is not drawn, the others change meaning.
-            sound = (order < len(inputs.x_names)) | sample.controls.factor.kept.all()
-            return outputs(fit.status, jnp.where(sound, fit.params[order], jnp.nan), chosen)
+            params = sound(fit.params[order], subject.sample.controls.factor.kept.all())
+            return outputs(fit.status, params, chosen)
 
-        # Wild draws make every instrument valid, and a fixed kappa takes part of x as exogenous.
-        fixed_x = given["estimator"] == "ols" or given.get("kappa") not in (None, 1)
-        by_validity = given.get("criterion", "rmsc") not in ("rmsc", "ccic", "donald-newey")
-        wild = None if by_validity else Wild(tuple(np.argsort(order)), fixed_x)
-        if what == "select" and given["estimator"] == "jive":
+        if criterion == "lasso":
+            procedure = inputs.procedure_on_rows(by_lasso, self._names, wild)
+        else:
+            check = FitJob.checked if what == "fit" else SelectJob.checked
+            job = check(inputs, self._small_sample, **given)
+            procedure = inputs.procedure(partial(by_job, job), self._names, wild)
+        if what == "select" and estimator == "jive":
             warn(
                 "After a selection, JIVE on resampled rows has the bias of 2SLS. Wild draws do not."
             )
-        jive = what == "fit" and given["estimator"] == "jive"
-        procedure = inputs.procedure(apply, self._names, wild)
-        return procedure._replace(leaves_out=jive, minds_copies=given["estimator"] in JACKKNIFED)
-
-    def _lasso_procedure(self, given: dict[str, Any]) -> Procedure:
-        inputs = self._inputs
-
-        def apply(data: Data, cov: Covariance) -> dict[str, Array]:
-            found = self._resampled(data, cov, copies=False).select(**given)
-            return outputs(found.status, found.fit.params, jnp.asarray(found.chosen))
-
-        order = inputs.user_order(len(inputs.x_names))
-        wild = Wild(tuple(np.argsort(order)), fixed_x=False)
-        procedure = inputs.procedure(lambda _: {}, self._names, wild)
-        return procedure._replace(apply=apply, minds_copies=given["estimator"] in JACKKNIFED)
+        jive = what == "fit" and estimator == "jive"
+        return procedure._replace(leaves_out=jive, minds_copies=estimator in JACKKNIFED)
 
     @staticmethod
     def _check_method(

@@ -37,9 +37,9 @@ def _resampler(
     if kind == "wild":
         assert procedure.wild is not None
         positions, fixed_x = procedure.wild
-        if data.z.shape[1] >= n:
+        if data.z.shape[1] + (0 if data.controls is None else data.controls.shape[1]) >= n:
             raise InputError(
-                "Wild draws need first-stage residuals, so more rows than instruments."
+                "Wild draws need first-stage residuals, so more rows than instruments and controls."
             )
 
         def flipped(key: jax.Array) -> tuple[PyTree, k.Covariance]:

@@ -198,15 +198,24 @@ class LinearInputs:
         wild: Wild | None = None,
     ) -> Procedure:
         """A function of the model's one sample, for the bootstrap."""
-        if self.absorbed and (self.cov.kind != "cluster" or self.cov.nested < self.absorbed - 1):
-            raise InputError("With `absorb`, the bootstrap needs clusters that hold whole levels.")
-        self.need_rows("The bootstrap")
-        data = self.arranged()
 
         def on_rows(data: Data, cov: Covariance) -> dict[str, Array]:
             return apply(Linear(prepare(data, True, self.absorbed), cov))
 
-        return Procedure(on_rows, data, self.cov, len(data.y), names, self.z_names, wild)
+        return self.procedure_on_rows(on_rows, names, wild)
+
+    def procedure_on_rows(
+        self,
+        apply: Callable[[Data, Covariance], dict[str, Array]],
+        names: tuple[str, ...],
+        wild: Wild | None,
+    ) -> Procedure:
+        """The same for a function of its rows, before any reduction."""
+        if self.absorbed and (self.cov.kind != "cluster" or self.cov.nested < self.absorbed - 1):
+            raise InputError("With `absorb`, the bootstrap needs clusters that hold whole levels.")
+        self.need_rows("The bootstrap")
+        data = self.arranged()
+        return Procedure(apply, data, self.cov, len(data.y), names, self.z_names, wild)
 
     def _culprits(self, status: np.ndarray, checks: PyTree) -> str:
         def named(names: tuple[str, ...], flags: np.ndarray) -> str:

@@ -171,8 +171,9 @@ def test_bad_members_and_options_are_named():
             model.select("lasso", **options)
     with pytest.raises(jg.InputError, match="rows=True"):
         jg.designs.LinearIV(50, [1.0, 0]).model(jax.random.key(0)).select("lasso")
-    with pytest.raises(jg.InputError, match="more rows than instruments"):
-        jg.bootstrap(model, "select", "wild", criterion="lasso")
+    for wide in (model, jg.IV(y[-1], x[-1], z[-1, :, :58], c[-1])):
+        with pytest.raises(jg.InputError, match="more rows than instruments and controls"):
+            jg.bootstrap(wide, "select", "wild", criterion="lasso")
 
 
 @pytest.mark.slow
@@ -184,6 +185,18 @@ def test_the_bootstrap_repeats_the_choice():
     )
     assert_allclose(found.params, own.fit.params)
     assert found.frequencies[own.chosen].min() > 0.3 > found.frequencies[~own.chosen].max()
+
+
+@pytest.mark.slow
+def test_a_resample_that_loses_a_category_has_no_coefficients_of_controls():
+    y, x, z, c = one(draw(n=120, q=130))
+    categories = np.eye(3)[np.minimum(np.arange(120), 2), 1:]  # the base has one row
+    model = jg.IV(y, x, z, np.c_[c, categories])
+    with pytest.warns(jg.JaxgmmWarning, match="outputs are NaN"):
+        found = jg.bootstrap(model, "select", criterion="lasso", replications=20)
+    lost = np.isnan(found.draws[:, 1:])
+    assert np.isfinite(found.draws[:, 0]).all() and 0 < lost.mean() < 1
+    assert_array_equal(lost.any(axis=1), lost.all(axis=1))
 
 
 def test_eminent_domain_matches_hdm():
