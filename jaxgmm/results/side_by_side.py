@@ -23,7 +23,8 @@ def _panel_facts(fit: Fit) -> list[str]:
     if not isinstance(fit, PanelFit):
         return [""] * len(_OF_PANELS)
     tests = [_p_value(fit.serial_test(order)) for order in (1, 2)]
-    return [*tests, str(fit.instruments), fit._equations + ", orthogonal" * fit._orthogonal]
+    equations = f"{fit._equations}, orthogonal" if fit._orthogonal else fit._equations
+    return [*tests, str(fit.instruments), equations]
 
 
 def table(

@@ -115,14 +115,16 @@ def layout_of(
             )
     sources = {name: own for name, own in variables.sources.items() if own.lags is not None}
     intercept = intercept and system
-    has_base = intercept or not system  # then the first period needs no dummy
+    effects = _observed_periods(variables) if time_effects else []
+    if intercept or not system:  # then the first period is the base
+        effects = effects[1:]
     layout = Layout(
         periods,
         first,
         tuple(variables.regressors.values()),
         tuple(variables.own.values()),
         tuple(_lag_range(name, source, periods) for name, source in sources.items()),
-        tuple(_observed_periods(variables)[has_base:]) if time_effects else (),
+        tuple(effects),
         intercept,
         system,
         collapse,

@@ -31,7 +31,9 @@ class Blocks(NamedTuple):
     def of(cls, variables: Variables, layout: Layout) -> "Blocks":
         """Those of a model."""
         effects = [f"period {variables.periods[period]}" for period in layout.effects]
-        names = [*variables.own, *effects, *["Intercept"] * layout.intercept]
+        names = [*variables.own, *effects]
+        if layout.intercept:
+            names.append("Intercept")
         sources = [name for name, source in variables.sources.items() if source.lags is not None]
         blocks: Groups = defaultdict(tuple)
         each: Groups = defaultdict(tuple, {name: (j,) for j, name in enumerate(variables.own)})

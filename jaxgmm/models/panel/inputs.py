@@ -70,6 +70,15 @@ def _padded(series: np.ndarray) -> np.ndarray:
     return np.pad(series, ((0, more), (0, 0)), constant_values=np.nan)
 
 
+def _check_finite(name: str, series: np.ndarray, periods: tuple[str, ...]) -> None:
+    infinite = np.isinf(series).any(axis=0)
+    if infinite.any():
+        raise InputError(
+            f"{name!r} is infinite for a unit in period {periods[infinite.argmax()]}. Make it "
+            "missing, or fill it in."
+        )
+
+
 @dataclass(frozen=True)
 class PanelInputs:
     """A dynamic panel's checked inputs. Every array has the batch's axes in front."""
@@ -87,12 +96,9 @@ class PanelInputs:
         for name, own in (variables.sources | variables.own | variables.regressors).items():
             names.setdefault(own.series, name)
         batch = batch_shape(series[0].ndim - 2, **{name: series[j] for j, name in names.items()})
-        for j, name in () if batch or is_traced(series) else names.items():
-            for _, period in np.argwhere(np.isinf(series[j]))[:1]:
-                raise InputError(
-                    f"{name!r} is infinite for a unit in period {variables.periods[period]}. Make "
-                    "it missing, or fill it in."
-                )
+        if not batch and not is_traced(series):
+            for j, name in names.items():
+                _check_finite(name, series[j], variables.periods)
         return cls(variables, layout, batch)
 
     @property
@@ -180,7 +186,8 @@ class PanelInputs:
             more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
             listed = ", ".join(names[:_MOST_NAMED]) + more
             messages.append(f"Dropped {listed}{where}: collinear with earlier instruments.")
-        for name, members in blocks.variables.items() if self.chosen is None else ():
+        offered = blocks.variables if self.chosen is None else {}  # a choice may leave one out
+        for name, members in offered.items():
             if not counts.filled[good][:, list(members)].any(axis=1).all():
                 problem = f"{name!r} gives no instrument{where}, as it is zero or never observed "
                 problem += "where an equation needs it."

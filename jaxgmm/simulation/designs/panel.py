@@ -22,6 +22,14 @@ _DOUBLINGS = 40  # so that a stationary covariance sums 2^40 periods
 _OF_REGRESSOR = ("regressor_effect", "endogeneity", "feedback")
 
 
+def _check_stable(name: str, value: Any) -> None:
+    rule = f'A stationary panel needs `{name}` between -1 and 1. Use initial="zero"'
+    if is_traced(value):
+        checked(value, abs(value) < 1, rule)
+    elif abs(check_number(name, value)) >= 1:
+        raise InputError(f"{rule}.")
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     """The design y[t] = persistence y[t - 1] + beta x[t] + effect + e[t], for each unit.
@@ -74,15 +82,9 @@ class Panel:
         check_number("effect_variance", self.effect_variance, 0)
         if self.beta is None and (given := [n for n in _OF_REGRESSOR if self._has(n)]):
             raise InputError(f"`{given[0]}` describes the regressor, which needs a `beta`.")
-        for name in (
-            ("persistence", "regressor_persistence") if self.initial == "stationary" else ()
-        ):
-            value = getattr(self, name)
-            rule = f'A stationary panel needs `{name}` between -1 and 1. Use initial="zero"'
-            if is_traced(value):
-                checked(value, abs(value) < 1, rule)
-            elif abs(check_number(name, value)) >= 1:
-                raise InputError(f"{rule}.")
+        if self.initial == "stationary":
+            _check_stable("persistence", self.persistence)
+            _check_stable("regressor_persistence", self.regressor_persistence)
 
     def _has(self, name: str) -> bool:
         return getattr(self, name) is not None
