@@ -11,6 +11,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 
 import cloudpickle
+import dask
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +38,8 @@ def shared_client():
     options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
+        # Or the removal of one test's worker can close the next one for good, while it restarts.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "2h"}),
         LocalCluster(host="127.0.0.1", scheduler_kwargs=scheduler, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
