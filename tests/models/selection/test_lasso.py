@@ -188,6 +188,16 @@ def test_the_bootstrap_repeats_the_choice():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_copies_of_instruments_leave_room_for_wild_draws():
+    y, x, z, _ = one(draw(q=6))
+    few, copied = (
+        jg.bootstrap(jg.IV(y, x, own), kind="wild", replications=8) for own in (z, np.tile(z, 10))
+    )
+    assert_allclose(copied.draws, few.draws)
+
+
+@pytest.mark.slow
 def test_a_resample_that_loses_a_category_has_no_coefficients_of_controls():
     y, x, z, c = one(draw(n=120, q=130))
     categories = np.eye(3)[np.minimum(np.arange(120), 2), 1:]  # the base has one row
