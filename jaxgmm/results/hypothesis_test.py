@@ -69,7 +69,9 @@ class Test(ModelResult):
         return self._summarise(self.name, self.to_frame(), notes)
 
 
-def as_test(name: str, found: PyTree, denominator: PyTree = None, tail: PyTree = None) -> Test:
+def as_test(
+    name: str, found: PyTree, denominator: PyTree = None, tail: PyTree = None, chosen: PyTree = None
+) -> Test:
     """The result for a kernel's statistic, degrees of freedom and status, of any batch shape."""
     statistic, df, status = found
-    return Test(name, statistic[()], df[()], as_status(status), denominator, tail)
+    return Test(name, statistic[()], df[()], as_status(status), denominator, tail, chosen)

@@ -13,7 +13,7 @@ from jaxgmm.inputs.containers import Container
 from jaxgmm.inputs.formula.functions import LAGS
 from jaxgmm.inputs.formula.parts import INTERCEPT, Parts, parse_equation, parse_terms
 from jaxgmm.inputs.formula.table import Table
-from jaxgmm.inputs.panel.grid import Columns, Grid
+from jaxgmm.inputs.panel.grid import Grid, LaidOut
 from jaxgmm.inputs.panel.variables import ALL_VALID_LAGS, Gmm, Source, Variables
 from jaxgmm.kernels.panel.layout import Column
 
@@ -63,7 +63,7 @@ def _lag_between(column: np.ndarray, series: np.ndarray) -> int | None:
     return None
 
 
-def _check_exogenous(own: Columns, y: np.ndarray, alone: bool) -> None:
+def _check_exogenous(own: LaidOut, y: np.ndarray, alone: bool) -> None:
     """Check the regressors that instrument themselves. They may be `alone` as instruments."""
     for name, column in own.items():
         if _lag_between(_changes(column), y) is not None:
@@ -98,7 +98,7 @@ def _gmm_term(grid: Grid, name: str, outcome: _Term) -> _Term:
     return _Term(values, reads, lag)
 
 
-def _not_computed_from(grid: Grid, parts: Parts, doubtful: list[_Term]) -> Columns:
+def _not_computed_from(grid: Grid, parts: Parts, doubtful: list[_Term]) -> LaidOut:
     """The columns of the regressors that are computed from none of the `doubtful` terms."""
 
     def is_computed(term: Term) -> bool:

@@ -16,7 +16,7 @@ from jaxgmm.inputs.formula.parts import Parts, as_python
 from jaxgmm.inputs.formula.table import Table, has_rows
 from jaxgmm.inputs.timeline import Timeline
 
-Columns = dict[str, np.ndarray]  # by name, each (units, periods)
+LaidOut = dict[str, np.ndarray]  # by name, each (units, periods)
 _RENUMBER = "Give `time` as dates, or number the periods 1, 2, 3 and so on."
 
 
@@ -66,7 +66,7 @@ class Grid:
         things = f"{units:,} units in {periods:,} periods"
         check_room(80 * int(units) * int(periods), things, _RENUMBER)
 
-    def columns(self, parts: Parts) -> dict[str, Columns]:
+    def columns(self, parts: Parts) -> dict[str, LaidOut]:
         """The columns of each part by name. They are NaN in a row in which any term is missing."""
         given = self._table, self._caller, self._memory
         values = {factor: evaluate(factor, *given).value for factor in parts.factors}

@@ -24,7 +24,7 @@ from jaxgmm.models.linear.wild import WildForm, WildOptions
 from jaxgmm.models.runner import Found, Inputs, Job, Reads, run
 from jaxgmm.results.confidence_sets import ConfidenceRegion, ConfidenceSet
 from jaxgmm.results.failures import as_status
-from jaxgmm.results.hypothesis_test import Test
+from jaxgmm.results.hypothesis_test import Test, as_test
 from jaxgmm.results.traceable.scores import scored
 
 Method = Literal[
@@ -148,14 +148,12 @@ class RobustInference:
         """Test that the targets equal `value`."""
         values = hypothesis(value, self.inputs.batch, self._names)[..., None, :]
         tests, denominator, chosen, status = self._run(values)
-        statistic, df, p_value = (part[..., 0][()] for part in tests[:3])
-        return Test(
+        statistic, df, p_value = (part[..., 0] for part in tests[:3])
+        return as_test(
             f"{self.form.name} test of {', '.join(self._names)}",
-            statistic,
-            df,
-            as_status(status),
+            (statistic, df, status),
             None if denominator is None else denominator[()],
-            p_value if self.form.has_own_law else None,
+            p_value[()] if self.form.has_own_law else None,
             chosen,
         )
 
