@@ -34,6 +34,7 @@ class Procedure(NamedTuple):
     names: tuple[str, ...]  # of the params; empty for a user's function
     moments: tuple[str, ...]
     wild: Wild | None = None  # None if the wild bootstrap would mislead
+    absorbed: int = 0  # the effects that `data` are net of
     leaves_out: bool = False  # whether it is JIVE, which must leave out a row with its copies
     minds_copies: bool = False  # whether it leaves out single rows, and so needs wild draws
 

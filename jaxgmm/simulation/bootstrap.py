@@ -28,13 +28,14 @@ from jaxgmm.simulation.sweep import sweep
 Kind = Literal["pairs", "cluster", "wild"]
 
 
-def _check_first_stage(data: k.Data) -> None:
+def _check_first_stage(data: k.Data, absorbed: int) -> None:
     """Refuse wild draws if the instruments fit every row, as they may before a lasso."""
     rows = len(data.y) if data.weights is None else np.count_nonzero(data.weights)
     columns = sum(part.shape[1] for part in (data.z, data.controls) if part is not None)
-    if columns < rows:
+    if absorbed + columns < rows:
         return
-    if run_batch(partial(k.prepare, careful=True), (data,)).projection.df < 1:  # by their rank
+    sample = run_batch(partial(k.prepare, careful=True, absorbed=absorbed), (data,))
+    if sample.projection.df < 1:  # by their rank
         raise InputError(
             "Wild draws need first-stage residuals, so more rows than instruments and controls."
         )
@@ -49,7 +50,7 @@ def _resampler(
     if kind == "wild":
         assert procedure.wild is not None
         positions, fixed_x = procedure.wild
-        _check_first_stage(data)
+        _check_first_stage(data, procedure.absorbed)
 
         def flipped(key: jax.Array) -> tuple[PyTree, k.Covariance]:
             true = None if positions is None else jnp.asarray(params[list(positions)], float)

@@ -215,7 +215,9 @@ class LinearInputs:
             raise InputError("With `absorb`, the bootstrap needs clusters that hold whole levels.")
         self.need_rows("The bootstrap")
         data = self.arranged()
-        return Procedure(apply, data, self.cov, len(data.y), names, self.z_names, wild)
+        return Procedure(
+            apply, data, self.cov, len(data.y), names, self.z_names, wild, self.absorbed
+        )
 
     def _culprits(self, status: np.ndarray, checks: PyTree) -> str:
         def named(names: tuple[str, ...], flags: np.ndarray) -> str:

@@ -187,6 +187,13 @@ def test_the_bootstrap_repeats_the_choice():
     assert found.frequencies[own.chosen].min() > 0.3 > found.frequencies[~own.chosen].max()
 
 
+def test_absorbed_effects_count_against_the_rows_that_wild_draws_need():
+    groups = np.arange(60) // 3
+    model = jg.IV(*one(draw(q=45)), cov="cluster", clusters=groups, absorb=groups)
+    with pytest.raises(jg.InputError, match="more rows than instruments and controls"):
+        jg.bootstrap(model, "select", "wild", 4, criterion="lasso")
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_copies_of_instruments_leave_room_for_wild_draws():
