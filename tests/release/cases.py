@@ -64,7 +64,9 @@ def rows_of_the_designs():
         }
         found = {}
         for name, options in variants.items():
-            data = jg.designs.LinearIV(20, [0.5, 0.1], 1.0, 0.5, **options).rows(key)
+            data = jg.designs.LinearIV(20, [0.5, 0.1], 1.0, 0.5, **options).rows(
+                jax.random.clone(key)
+            )
             found[name] = jnp.array([data.y[0], data.x[7, 0], data.z[-1, 1]])
         euler = jg.designs.Euler(20).rows(key)
         return found | {name: values[-1] for name, values in euler.items()}

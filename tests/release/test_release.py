@@ -1,6 +1,7 @@
 """Programs that were written for a release keep working, and give the same numbers."""
 
 import pickle
+from functools import cache
 from importlib import import_module
 from types import SimpleNamespace
 
@@ -29,10 +30,14 @@ def test_every_released_name_argument_attribute_and_flag_is_kept():
     assert found == []
 
 
-@pytest.mark.filterwarnings("ignore:.*key.*twice")  # one case draws each design from one key
+@cache
+def numbers_of(name):
+    return cases.plain(cases.CASES[name]())
+
+
 @pytest.mark.parametrize("entry", NUMBERS, ids=label)
 def test_seeded_programs_give_the_released_numbers(entry):
-    current = cases.plain(cases.CASES[entry["name"]]())
+    current = numbers_of(entry["name"])
     assert list(cases.differences(entry["numbers"], current, entry["name"])) == []
 
 
@@ -93,6 +98,7 @@ def test_the_guard_sees_a_changed_draw():
     assert found.startswith("['common']['draw'][1][2] was")
 
 
-def test_models_that_a_release_pickled_fit_as_they_did():
-    for model, params in pickle.loads((record.FOLDER / "141178c_models.pickle").read_bytes()):
+@pytest.mark.parametrize("release", ["141178c", "1d665bd"])
+def test_models_that_a_release_pickled_fit_as_they_did(release):
+    for model, params in pickle.loads((record.FOLDER / f"{release}_models.pickle").read_bytes()):
         assert model.fit().params == pytest.approx(params, rel=1e-8)
