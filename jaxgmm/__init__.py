@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxgmm import moved_classes, source  # noqa: F401 (it lists the files as they are now)
+from jaxgmm import moved_classes, source
 from jaxgmm.errors import CheckpointError, EstimationError, InputError, JaxgmmError, JaxgmmWarning
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxgmm.simulation.result import load
     from jaxgmm.simulation.sweep import sweep
 
+__version__ = source.VERSION
 __all__ = [
     "GMM",
     "IV",

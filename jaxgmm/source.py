@@ -1,4 +1,4 @@
-"""A hash of the package's own code, by which stored programs are known to be current.
+"""The package's version, and a hash of its code, by which stored programs are known to be current.
 
 The files are listed when the package is first imported. If they change afterwards, as in an upgrade
 under a running notebook, nobody can say which code this process holds.
@@ -8,6 +8,7 @@ import hashlib
 import os
 from functools import cache
 
+VERSION = "0.2.0"
 _PACKAGE = os.path.dirname(__file__)
 
 

@@ -6,19 +6,34 @@ import jax
 import numpy as np
 import pytest
 
-from jaxgmm.engine import devices
+from jaxgmm.engine import compilation, devices, tracing
 
 # The suite's time is nearly all compilation. The older code generator almost halves it, and with
 # every core busy, a program that is not split for several threads takes a fifth less.
 QUICKER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__[:2] == (0, 10):
     os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} {QUICKER}"
+# Tests start processes, which must find room on a card too.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # which is a third of the lowering
 gc.set_threshold(100_000)  # tracing makes many objects, and looking for cycles takes a tenth of it
+
+
+# Besides tests/engine, what rests on JAX's traces, its lowered programs and its random numbers.
+ENGINE = {"test_randomness", "test_plans", "test_resume", "test_checkpoint", "test_device_tallies"}
+ENGINE |= {"test_sweep", "test_workers", "test_platforms", "test_sampling", "test_moment_function"}
 
 
 def pytest_addoption(parser):
     help = "run every test with an accelerator's plan, on whatever device JAX finds"
     parser.addoption("--accelerator-plan", action="store_true", help=help)
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m reads the marks
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "engine" or item.path.stem in ENGINE:
+            item.add_marker("engine")
 
 
 def pytest_configure(config):
@@ -31,8 +46,17 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def compile_quickly(request):
-    """Only tests that simulate at length gain more from XLA's optimiser than it costs."""
-    jax.config.update("jax_disable_most_optimizations", "simulates" not in request.keywords)
+    """On a CPU, only tests that simulate at length gain more from XLA's optimiser than it costs."""
+    is_brief = "simulates" not in request.keywords and jax.default_backend() == "cpu"
+    jax.config.update("jax_disable_most_optimizations", is_brief)
+
+
+@pytest.fixture(autouse=True)
+def room_in_memory():
+    """The engine clears its caches when they grow. A test that counts compilations would see it."""
+    if compilation.is_crowded(0.4) or tracing.Snapshot._held > 0.8 * tracing._MOST_BYTES:
+        tracing.Snapshot._held = 0
+        compilation.forget_programs()
 
 
 @pytest.fixture
@@ -65,6 +89,14 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def cold(monkeypatch, compilations):
+    """`compilations`, with no program in memory or on disk."""
+    monkeypatch.setenv("JAXGMM_CACHE", "off")
+    monkeypatch.setattr(compilation, "_programs", type(compilation._programs)())
+    return compilations
 
 
 @pytest.fixture

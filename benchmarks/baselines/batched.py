@@ -12,6 +12,7 @@ def batched(function):
 
         return lambda *data: batching.run(function, data, data[0].shape[:1])
     from jaxgmm.engine.batches import chunking_for, run_plan
+    from jaxgmm.engine.chunks import Member
     from jaxgmm.engine.plan import Plan
 
     plans = {}
@@ -20,7 +21,9 @@ def batched(function):
         batch, shapes = data[0].shape[:1], tuple(a.shape for a in data)
         if shapes not in plans:
             member = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in data]
-            plans[shapes] = Plan(lambda own, _: function(*own), member, (), chunking_for(batch))
+            with jax.enable_x64():
+                one = Member(lambda own, _: function(*own), member, ())
+            plans[shapes] = Plan(one, chunking_for(batch))
         return run_plan(plans[shapes], list(data), (), batch)
 
     return run

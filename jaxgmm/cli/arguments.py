@@ -136,6 +136,7 @@ def parser() -> argparse.ArgumentParser:
     add("--data", type=Path, metavar="FILE", help="CSV for an application")
     add("--out", type=Path, metavar="DIR", help="write tables and figures here")
     add("--checkpoint", type=Path, metavar="DIR", help="save here, and resume")
+    add("--same-experiment", action="store_true", help="resume it after an upgrade too")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--chunk-size", type=int, help="replications in one call to the device")
     add("--dtype", choices=["float64", "float32"], default="float64")

@@ -68,6 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.out.mkdir(parents=True, exist_ok=True)
     with _client(arguments.scheduler) as client:
         options = {"client": client, "chunk_size": arguments.chunk_size, "dtype": arguments.dtype}
+        options["same_experiment"] = arguments.same_experiment
         _show(study.reproduce(Request(wanted, *given, options)), arguments.out)
 
 

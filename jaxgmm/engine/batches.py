@@ -11,19 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmm.engine import devices
 from jaxgmm.engine.chunking import Chunking, rounded_up, second_tries
-from jaxgmm.engine.chunks import on_device
+from jaxgmm.engine.chunks import Member, on_device
 from jaxgmm.engine.compilation import Draft, program
 from jaxgmm.engine.computation import Computation, name_of
 from jaxgmm.engine.devices import Precision, PyTree, in_precision, running
+from jaxgmm.engine.lowered import Reading
 from jaxgmm.engine.plan import Plan
 from jaxgmm.engine.threads import in_order, threads
 from jaxgmm.engine.traced import is_traced
 from jaxgmm.engine.tracing import Snapshot
+from jaxgmm.kernels.numerics.platforms import traced_for
 from jaxgmm.kernels.numerics.unrolling import compact
 
 _CHUNKS_PER_THREAD = 4  # at least, so that a small batch keeps every core busy too
 _LARGEST_CHUNK = 2**13
+_SMALL_BATCH = 64  # members, whose time is nearly all compilation
 _USUAL_CALLS = 10  # with batches of one size
 
 
@@ -66,15 +70,17 @@ def run_batch(
     members = [leaf for leaf, own in zip(leaves, varies, strict=True) if own]
     shared = [a.reshape(a.shape[rank:]) for a, own in zip(leaves, varies, strict=True) if not own]
 
+    is_small = not members or math.prod(batch) <= _SMALL_BATCH
+
     def apply(member: list[Array], shared: list[Array]) -> PyTree:
         own, common = iter(member), iter(shared)
         call, given = jax.tree.unflatten(structure, [next(own if v else common) for v in varies])
-        with compact(not members and not computation.is_batch):
+        with compact(is_small and not computation.is_batch):
             return call(*given)
 
     if (name := name_of(structure)) is not None:
-        name += repr(([(leaf.shape[rank:], leaf.dtype.name) for leaf in leaves], varies))
-    snapshot = Snapshot() if name is None else None
+        name += repr(([(leaf.shape[rank:], leaf.dtype.name) for leaf in leaves], varies, is_small))
+    snapshot = Snapshot(whole=True) if name is None else None
     tracing = partial(_tracing, snapshot, jax.config.values["jax_threefry_partitionable"])
     if not members:
         with running(dtype), tracing():
@@ -82,7 +88,9 @@ def run_batch(
         shape = batch if only is None else (len(only),)
         return jax.tree.map(lambda a: np.broadcast_to(np.asarray(a), shape + a.shape).copy(), found)
     member = [jax.ShapeDtypeStruct(a.shape[rank:], a.dtype) for a in members]
-    plan = Plan(apply, member, shared, chunking_for(batch, only), dtype, name, tracing)
+    with in_precision(dtype):
+        one = Member(apply, member, shared)
+    plan = Plan(one, chunking_for(batch, only), dtype, name, tracing)
     return run_plan(plan, members, shared, batch, only)
 
 
@@ -116,14 +124,15 @@ def _in_trace(computation: Computation, arguments: PyTree, batch: tuple[int, ...
 def _run_once(
     function: Callable[[PyTree], PyTree], arguments: PyTree, name: str | None, is_batch: bool
 ) -> PyTree:
-    chosen = jax.config.values["jax_default_device"]
-    device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    device = devices.for_one_data_set(sum(map(np.size, jax.tree.leaves(arguments))), is_batch)
 
     def prepare() -> Draft:
-        traced = on_device(function, device).trace(arguments)
-        return Draft(traced, traced.lower, batches=_USUAL_CALLS if is_batch else 1)
+        whole = Reading(on_device(function, device).trace(arguments))
+        return Draft(whole, whole.lower, batches=_USUAL_CALLS if is_batch else 1)
 
-    return program(name, prepare, device).run(arguments)
+    with traced_for(accelerator=device.platform != "cpu"):
+        found = program(name, prepare, device)
+    return found.run(arguments)
 
 
 def chunking_for(batch: tuple[int, ...], only: np.ndarray | None = None) -> Chunking:
@@ -156,9 +165,10 @@ def run_plan(
         gathered = [np.broadcast_to(a, batch + a.shape[rank:])[where] for a in members]
         return plan.call(gathered, shared, 0, size)
 
-    outputs = None
+    outputs, starts = None, list(range(0, count, plan.chunk))
+    if flat and devices.has_accelerator():  # a short last chunk would be copied to fill it up
+        starts[-1] = max(count - plan.chunk, 0)
     with ThreadPoolExecutor(threads()) as pool:
-        starts = range(0, count, plan.chunk)
         for start, part in in_order(lambda at: pool.submit(work, at), starts, threads):
             if outputs is None:
                 outputs = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)

@@ -15,7 +15,9 @@ _BLOCKS_PER_CHUNK = 32
 _STRIDE = 32  # numbers that one round of a vectorised loop takes, at most
 _SECOND_TRIES = 64  # at a time on a CPU, where the slowest of a block holds up the others
 # The sizes for an accelerator have not been tuned on one.
-_DEVICE_MEMBERS = 2**16
+_DEVICE_MEMBERS = 2**18
+_DEVICE_PARTS = 4  # of a large batch, so that it is copied while it is computed
+_LARGE_BATCH = 2**20  # numbers
 _LIVE_ARRAYS = 16  # that a program is taken to hold at once, each as large as its largest
 _LEAST_SECOND_TRIES = 2**10
 
@@ -56,10 +58,15 @@ class Chunking:
         blocks = wanted // block if self.chunk else -(-wanted // block)
         return min(block, -(-wanted // (blocks * stride)) * stride), blocks
 
-    def device_block(self, largest: int, memory: int, device_count: int) -> int:
-        """The members of an accelerator's chunk. The chunks of a task are nearly equal."""
-        fitting = max(memory // (CHUNKS_IN_FLIGHT * _LIVE_ARRAYS * 8 * largest), 1)
+    def device_block(self, largest: int, given: int, memory: int, device_count: int) -> int:
+        """The members of an accelerator's chunk, from the numbers that each makes and is given.
+
+        The chunks of a task are nearly equal.
+        """
+        fitting = max(memory // (CHUNKS_IN_FLIGHT * _LIVE_ARRAYS * 8 * max(largest, given)), 1)
         most = min(fitting, self.chunk or _DEVICE_MEMBERS)
-        task = min(self.task or self.count, -(-self.count // device_count))
+        is_large = self.task is None and self.count * given > _LARGE_BATCH
+        parts = max(device_count, _DEVICE_PARTS if is_large else 1)
+        task = min(self.task or self.count, -(-self.count // parts))
         chunks = -(-task // most)
         return -(-task // chunks)

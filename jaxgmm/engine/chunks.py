@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -12,8 +12,7 @@ from jax.stages import Wrapped
 from jaxgmm.engine.chunking import Chunking
 from jaxgmm.engine.compilation import Draft
 from jaxgmm.engine.devices import PyTree
-from jaxgmm.engine.programs.fixed_loops import with_fixed_loops
-from jaxgmm.engine.programs.jaxprs import largest_array
+from jaxgmm.engine.lowered import Reading
 
 ALIGNMENT = 64  # bytes
 
@@ -53,41 +52,67 @@ def window(
     return buffer, 0
 
 
+def whole_members(array: np.ndarray, start: int, chunk: int, dtype: np.dtype) -> np.ndarray:
+    """A chunk's members from `start`, for an accelerator. It is a view if the array has enough."""
+    members = array[start : start + chunk].astype(dtype, copy=False)
+    if len(members) == chunk:
+        return members
+    return np.pad(members, [(0, chunk - len(members))] + [(0, 0)] * (array.ndim - 1), "edge")
+
+
 def on_device(function: Callable[..., PyTree], device: jax.Device) -> Wrapped:
     """A function under `jit`, whose results lie on a device."""
-    return jax.jit(function, out_shardings=jax.sharding.make_single_device_sharding(device))
+    sharding = jax.sharding.make_single_device_sharding(device)
+    return jax.jit(function, out_shardings=sharding, keep_unused=True)
 
 
-def kinds_of(member: PyTree) -> list[np.dtype]:
-    """The dtype that each array of a member has in the program."""
-    return [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in jax.tree.leaves(member)]
+class Member:
+    """`function(member, shared)` for one member, which is traced when it is first read.
+
+    `member` and `shared` are pytrees that show the shapes and dtypes of its arguments.
+    """
+
+    def __init__(
+        self, function: Callable[[PyTree, PyTree], PyTree], member: PyTree, shared: PyTree
+    ) -> None:
+        self.function, self.shared = jax.jit(function, keep_unused=True), shared
+        self.kinds = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(a.shape, jax.dtypes.canonicalize_dtype(a.dtype)), member
+        )
+
+    @cached_property
+    def reading(self) -> Reading:
+        """Its program."""
+        return Reading(self.function.trace(self.kinds, self.shared))
 
 
-def chunk_draft(
-    one: Wrapped,
-    member: PyTree,
-    shared: PyTree,
-    chunking: Chunking,
-    device: jax.Device,
-    memory: int | None,
-    fixed_loops: bool,
+def accelerator_draft(
+    one: Member, chunking: Chunking, device: jax.Device, memory: int, count: int
 ) -> Draft:
-    """The program for a chunk. `memory` is that of an accelerator, and None for a CPU.
+    """The program for a chunk on one of `count` accelerators, which each have so much memory.
+
+    It takes `whole_members` and the shared arguments.
+    """
+    member, shared, reading = one.kinds, one.shared, one.reading
+    leaves = jax.tree.leaves(member)
+    given = sum(math.prod(leaf.shape) for leaf in leaves)
+    block = chunking.device_block(reading.largest_array(len(leaves)), given, memory, count)
+    members = jax.tree.map(lambda a: jax.ShapeDtypeStruct((block, *a.shape), a.dtype), member)
+    lower = partial(on_device(jax.vmap(one.function, (0, None)), device).lower, members, shared)
+    return Draft(reading, lower, chunking.count, chunking.batches, block, "at once")
+
+
+def cpu_draft(one: Member, chunking: Chunking, device: jax.Device) -> Draft:
+    """The program for a chunk on a CPU.
 
     It takes `window`s of the members, their offsets, a count of blocks and the shared arguments.
-    It returns the outputs, and whether `fixed_loops` cut a loop short.
     """
+    member, shared, reading = one.kinds, one.shared, one.reading
     leaves, structure = jax.tree.flatten(member)
-    traced = one.trace(member, shared)
-    largest = largest_array(traced.jaxpr.jaxpr, len(leaves))
-    if memory is None:
-        block, blocks = chunking.blocks(largest)
-    else:
-        largest = max([largest, *(math.prod(leaf.shape) for leaf in leaves)])
-        block, blocks = chunking.device_block(largest, memory, jax.local_device_count()), 1
-    size, over_members = block * blocks, jax.vmap(one, (0, None))
+    block, blocks = chunking.blocks(reading.largest_array(len(leaves)))
+    size, over_members = block * blocks, jax.vmap(one.function, (0, None))
 
-    def members_of(buffers: list[Array], offsets: Array, b: Array | int) -> PyTree:
+    def members_of(buffers: list[Array], offsets: Array, b: Array) -> PyTree:
         parts = []
         for leaf, buffer, offset in zip(leaves, buffers, offsets, strict=True):
             length = block * math.prod(leaf.shape)
@@ -103,21 +128,14 @@ def chunk_draft(
                 over_members(members_of(buffers, offsets, b), shared),
             )
 
-        empty = jax.tree.map(lambda a: jax.numpy.zeros((size, *a.shape), a.dtype), traced.out_info)
-        return jax.lax.fori_loop(0, needed, over_block, empty), None
-
-    def at_once(buffers: list[Array], offsets: Array, needed: Array, shared: PyTree) -> PyTree:
-        given = members_of(buffers, offsets, 0), shared
-        return (
-            with_fixed_loops(over_members, *given) if fixed_loops else (over_members(*given), None)
-        )
+        outputs = reading.traced.out_info
+        empty = jax.tree.map(lambda a: jax.numpy.zeros((size, *a.shape), a.dtype), outputs)
+        return jax.lax.fori_loop(0, needed, over_block, empty)
 
     buffers = [
-        jax.ShapeDtypeStruct((_buffer_length(kind, leaf.shape, size),), kind)
-        for leaf, kind in zip(leaves, kinds_of(member), strict=True)
+        jax.ShapeDtypeStruct((_buffer_length(leaf.dtype, leaf.shape, size),), leaf.dtype)
+        for leaf in leaves
     ]
     counts = np.zeros(len(leaves), int), np.zeros((), int)
-    whole = on_device(by_blocks if memory is None else at_once, device)
-    lower = partial(whole.lower, buffers, *counts, shared)
-    layout = blocks, memory is None, fixed_loops
-    return Draft(traced, lower, chunking.count, chunking.batches, block, layout)
+    lower = partial(on_device(by_blocks, device).lower, buffers, *counts, shared)
+    return Draft(reading, lower, chunking.count, chunking.batches, block, blocks)

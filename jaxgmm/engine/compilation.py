@@ -1,16 +1,17 @@
 """Find a program's executable in memory or on disk, and compile it only if it is in neither.
 
 A program with a *name* is looked up before it is traced. The name must then say all that the
-program depends on besides the package's code. Any other is known by the hash of its trace.
+program depends on besides the package's code. Any other is known by the hash of its lowered text.
 """
 
+import logging
 import os
 import pickle
 import platform
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,12 +20,11 @@ from weakref import WeakValueDictionary
 import jax
 import jaxlib
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.stages import Compiled, Lowered, Traced
+from jax.stages import Compiled, Lowered
 
 from jaxgmm import source
 from jaxgmm.engine import disk_cache
-from jaxgmm.engine.programs.jaxprs import operations
-from jaxgmm.engine.programs.outlines import hash_of, program_name
+from jaxgmm.engine.lowered import Reading, hash_of
 from jaxgmm.engine.threads import threads
 
 _KEPT_PROGRAMS = 256
@@ -33,7 +33,8 @@ _KEPT_PROGRAMS = 256
 _LITTLE_WORK = 5e7
 # Up to this, the slowest passes are left out. That saves a fifth, and slows few programs.
 _MUCH_WORK = 2e10
-# Level 3 makes a loop over so many lanes twice as slow as level 2. Smaller blocks can gain as much.
+# With JAX 0.10, level 3 makes a loop over so many lanes twice as slow as level 2. Later versions
+# gain nothing from level 2, and 0.12.2 computes wrong Anderson-Rubin sets at it.
 _MANY_LANES = 32
 _VECTOR_BITS = 512  # where the processor has them. XLA would stop at 256.
 _FEW_MEMBERS = 256  # whose time is nearly all compilation
@@ -42,7 +43,7 @@ _FEW_MEMBERS = 256  # whose time is nearly all compilation
 class Draft(NamedTuple):
     """A program for one member, and how it is to be run."""
 
-    traced: Traced
+    member: Reading
     lower: Callable[[], Lowered]  # the whole, with its loops over the members
     members: int = 1  # of a batch
     batches: int | None = 1  # that are likely to be run. None keeps XLA's defaults, for any size.
@@ -67,16 +68,17 @@ def _options(draft: Draft, device: jax.Device) -> dict[str, Any]:
     """How hard XLA is to try. Only the CPU has been measured, so other devices get its defaults."""
     if device.platform != "cpu" or draft.batches is None:
         return {}
-    work = draft.batches * draft.members * operations(draft.traced.jaxpr.jaxpr)
+    work = draft.batches * draft.members * draft.member.operations
     little = work <= _LITTLE_WORK or jax.config.values["jax_disable_most_optimizations"]
-    highest = 2 if draft.block >= _MANY_LANES else 3
+    is_oldest = jax.__version_info__[:2] == (0, 10)
+    highest = 2 if is_oldest and draft.block >= _MANY_LANES else 3
     level = 0 if little else 1 if work <= _MUCH_WORK else highest
     options: dict[str, Any] = {
         "xla_backend_optimization_level": level,
         "xla_llvm_disable_expensive_passes": level < 2,
         "xla_cpu_prefer_vector_width": _VECTOR_BITS,
     }
-    if jax.__version_info__[:2] == (0, 10):  # later versions may lack these options
+    if is_oldest:  # later versions ignore the first of these options, and lack the second
         options["xla_cpu_parallel_codegen_split_count"] = 1 if little else 2 * threads()
         if little or draft.members <= _FEW_MEMBERS:
             options["xla_cpu_use_fusion_emitters"] = False  # it compiles sooner, to slower code
@@ -121,8 +123,31 @@ def _load(key: str, device: jax.Device) -> Program | None:
 def _store(key: str, program: Program) -> None:
     """Keep a program on disk. That must be before its first run, after which a sort cannot be."""
     if _uses_disk() and source.is_unchanged():
-        with suppress(Exception):  # not every executable can be stored
+        try:
             disk_cache.write(key, pickle.dumps((serialize(program.run), *program[1:])))
+        except Exception as error:  # which must not cost the result
+            logging.getLogger("jaxgmm").warning(
+                "jaxgmm cannot store a program, so each process will compile it: %r", error
+            )
+
+
+def is_crowded(share: float = 0.5) -> bool:
+    """Whether this process has more than a share of the memory mappings that Linux allows it.
+
+    A CPU's program takes a few hundred, and XLA aborts the process when it cannot have them.
+    """
+    try:
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > share * most
+    except OSError:
+        return False
+
+
+def forget_programs() -> None:
+    """Drop the programs that are in memory. JAX's own caches hold on to them too."""
+    with _bookkeeping:
+        _programs.clear()
+    jax.clear_caches()
 
 
 def _kept(key: str, device: jax.Device, build: Callable[[], Program]) -> Program:
@@ -130,6 +155,8 @@ def _kept(key: str, device: jax.Device, build: Callable[[], Program]) -> Program
     with _bookkeeping:
         turn = _turns.setdefault(key, threading.Semaphore())
     with turn:
+        if key not in _programs and is_crowded():
+            forget_programs()
         found = _programs.get(key) or _load(key, device)
         if found is None:
             _store(key, found := build())
@@ -141,18 +168,8 @@ def _kept(key: str, device: jax.Device, build: Callable[[], Program]) -> Program
     return found
 
 
-def _without_source_lines() -> AbstractContextManager[object]:
-    """Noting each operation's Python stack is a third of the lowering. Only profiles need it."""
-    with suppress(ImportError, TypeError):
-        from jax._src.config import traceback_in_locations_limit
-
-        return traceback_in_locations_limit(0)
-    return nullcontext()
-
-
 def _compiled(draft: Draft, device: jax.Device) -> Program:
-    with _without_source_lines() if draft.members <= _FEW_MEMBERS else nullcontext():
-        lowered = draft.lower()
+    lowered = draft.lower()
     run = lowered.compile(_options(draft, device))
     return Program(run, draft.block, "lapack_" in lowered.as_text())
 
@@ -162,8 +179,7 @@ def program(name: str | None, prepare: Callable[[], Draft], device: jax.Device) 
     if name is not None:
         return _kept(_key(name, device), device, lambda: _compiled(prepare(), device))
     draft = prepare()
-    draft = draft._replace(lower=cache(draft.lower))
-    if (name := program_name(draft.traced, draft.lower)) is None:
+    if (name := draft.member.name()) is None:
         return _compiled(draft, device)
     key = _key((name, draft.block, draft.layout, _options(draft, device)), device)
     return _kept(key, device, lambda: _compiled(draft, device))

@@ -1,4 +1,4 @@
-"""A function of one member, compiled for every local device and run on one chunk at a time."""
+"""A function of one member, compiled for every device in use and run on one chunk at a time."""
 
 import itertools
 import threading
@@ -14,9 +14,10 @@ import numpy as np
 
 from jaxgmm.engine import devices
 from jaxgmm.engine.chunking import CHUNKS_IN_FLIGHT, Chunking
-from jaxgmm.engine.chunks import chunk_draft, kinds_of, window
-from jaxgmm.engine.compilation import Program, program
+from jaxgmm.engine.chunks import Member, accelerator_draft, cpu_draft, whole_members, window
+from jaxgmm.engine.compilation import Draft, Program, program
 from jaxgmm.engine.devices import Precision, PyTree, in_precision, is_out_of_memory, running
+from jaxgmm.kernels.numerics.platforms import traced_for
 
 Tracing = Callable[[], AbstractContextManager[object]]
 
@@ -30,41 +31,34 @@ _in_flight: dict[jax.Device, threading.Semaphore] = defaultdict(
 
 class _Executables(NamedTuple):
     chunking: Chunking
-    fixed_loops: bool
     turns: Iterator[tuple[jax.Device, Program]]  # the devices take chunks in turn
     chunk: int
     block: int
 
 
 class Plan:
-    """`function(member, shared)`, compiled for a batch of members.
+    """A function of one member, compiled for a batch of them.
 
-    `member` and `shared` are pytrees that show the shapes and dtypes of one call's arguments.
-    `name`, if there is one, says all about them and the function; see `compilation`.
+    `name`, if there is one, says all about the function and its arguments; see `compilation`.
 
-    If a device runs out of memory, the plan is compiled again for half the chunk. If a loop of
-    fixed length proves too short, it is compiled again with its own loops. Any thread may have to
-    do that, so `tracing` gives the context in which to trace.
+    If a device runs out of memory, the plan is compiled again for half the chunk. Any thread may
+    have to do that, so `tracing` gives the context in which to trace.
     """
 
     def __init__(
         self,
-        function: Callable[[PyTree, PyTree], PyTree],
-        member: PyTree,
-        shared: PyTree,
+        one: Member,
         chunking: Chunking,
         dtype: Precision = "float64",
         name: str | None = None,
         tracing: Tracing = nullcontext,
     ) -> None:
-        self._draft = partial(chunk_draft, jax.jit(function), member, shared)
-        self._dtype, self._name, self._tracing = dtype, name, tracing
+        self._one, self._dtype, self._name, self._tracing = one, dtype, name, tracing
+        self._devices = devices.in_use()
         self._memory = devices.device_memory() if devices.has_accelerator() else None
         self._placed: dict[jax.Device, dict[int, tuple[object, jax.Array]]] = {}
         self._changing = threading.Lock()
-        with in_precision(dtype):
-            self._kinds = kinds_of(member)
-        self._now = self._compile(chunking, fixed_loops=self._memory is not None)
+        self._now = self._compile(chunking)
         self.chunk = self._now.chunk  # the most members to ask for at a time
 
     @property
@@ -72,25 +66,30 @@ class Plan:
         """The members that are computed together: fewer cost the same."""
         return self._now.block
 
-    def _compile(self, chunking: Chunking, fixed_loops: bool) -> _Executables:
-        local, layout = jax.local_devices(), (self._memory, fixed_loops)
-        name = None if self._name is None else repr((self._name, chunking, layout, len(local)))
-        drafts = [partial(self._draft, chunking, device, *layout) for device in local]
-        with self._tracing(), in_precision(self._dtype):
+    def _draft(self, chunking: Chunking, device: jax.Device) -> Draft:
+        if self._memory is None:
+            return cpu_draft(self._one, chunking, device)
+        return accelerator_draft(self._one, chunking, device, self._memory, len(self._devices))
+
+    def _compile(self, chunking: Chunking) -> _Executables:
+        layout = chunking, self._memory, len(self._devices)
+        name = None if self._name is None else repr((self._name, layout))
+        drafts = [partial(self._draft, chunking, device) for device in self._devices]
+        with self._tracing(), in_precision(self._dtype), traced_for(self._memory is not None):
             try:
-                programs = list(map(partial(program, name), drafts, local))
+                programs = list(map(partial(program, name), drafts, self._devices))
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
-                return self._compile(_halved(chunking, drafts[0]().block, error), fixed_loops)
+                return self._compile(_halved(chunking, drafts[0]().block, error))
         chunk = jax.tree.leaves(programs[0].run.out_info)[0].shape[0]
-        turns = itertools.cycle(list(zip(local, programs, strict=True)))
-        return _Executables(chunking, fixed_loops, turns, chunk, programs[0].block)
+        turns = itertools.cycle(list(zip(self._devices, programs, strict=True)))
+        return _Executables(chunking, turns, chunk, programs[0].block)
 
-    def _replace(self, failed: _Executables, chunking: Chunking, fixed_loops: bool) -> None:
+    def _shrink(self, failed: _Executables, error: Exception) -> None:
         with self._changing:
             if self._now is failed:  # otherwise another thread has seen to it
-                self._now = self._compile(chunking, fixed_loops)
+                self._now = self._compile(_halved(failed.chunking, failed.chunk, error))
 
     def _resident(self, shared: PyTree, device: jax.Device) -> PyTree:
         """The shared arguments on a device. Those of the last call are there already."""
@@ -103,23 +102,34 @@ class Plan:
             structure, [placed[id(a)][1] if id(a) in placed else a for a in leaves]
         )
 
-    def _run(
-        self, now: _Executables, members: PyTree, shared: PyTree, start: int, count: int
-    ) -> tuple[PyTree, jax.Array | None]:
-        pairs = zip(jax.tree.leaves(members), self._kinds, strict=True)
+    def _arguments(self, now: _Executables, members: PyTree, start: int, count: int) -> tuple:
+        """A chunk's arguments, but for the shared ones."""
+        if self._memory is not None:
+            return (
+                jax.tree.map(
+                    lambda a, kind: whole_members(np.asarray(a), start, now.chunk, kind.dtype),
+                    members,
+                    self._one.kinds,
+                ),
+            )
+        pairs = zip(jax.tree.leaves(members), jax.tree.leaves(self._one.kinds), strict=True)
         blocks = -(-count // now.block)
         read = blocks * now.block
-        windows = [window(np.asarray(a), start, read, now.chunk, kind) for a, kind in pairs]
+        windows = [window(np.asarray(a), start, read, now.chunk, kind.dtype) for a, kind in pairs]
         index = np.int64 if self._dtype == "float64" else np.int32
-        buffers, offsets = [w[0] for w in windows], np.array([w[1] for w in windows], index)
+        return [w[0] for w in windows], np.array([w[1] for w in windows], index), index(blocks)
+
+    def _run(
+        self, now: _Executables, members: PyTree, shared: PyTree, start: int, count: int
+    ) -> PyTree:
+        given = self._arguments(now, members, start, count)
         device, own = next(now.turns)
         with (
             running(self._dtype),
             _lapack if own.calls_lapack else nullcontext(),
             nullcontext() if self._memory is None else _in_flight[device],
         ):
-            given = buffers, offsets, index(blocks), self._resident(shared, device)
-            return jax.block_until_ready(own.run(*given))
+            return jax.block_until_ready(own.run(*given, self._resident(shared, device)))
 
     def pieces(
         self, members: PyTree, shared: PyTree, start: int, count: int
@@ -130,14 +140,11 @@ class Plan:
             now = self._now
             size = min(now.chunk, stop - start)
             try:
-                outputs, cut_short = self._run(now, members, shared, start, size)
+                outputs = self._run(now, members, shared, start, size)
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
-                self._replace(now, _halved(now.chunking, now.chunk, error), now.fixed_loops)
-                continue
-            if cut_short:
-                self._replace(now, now.chunking, fixed_loops=False)
+                self._shrink(now, error)
                 continue
             yield outputs, size
             start += size

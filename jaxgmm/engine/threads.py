@@ -1,7 +1,5 @@
 """How many host threads to use, and how to keep them busy."""
 
-import math
-import os
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -9,24 +7,22 @@ from concurrent.futures import Future
 from functools import lru_cache
 from typing import TypeVar
 
-import jax
+import loky
 
-from jaxgmm.engine import cgroups
+from jaxgmm.engine import devices
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 
 @lru_cache(maxsize=1)
-def _quotas(second: int) -> list[int]:  # reading them takes several files, so do it once a second
-    return [math.ceil(quota) for quota in cgroups.cpu_quotas()]
+def _cores(second: int) -> int:  # reading a container's quota takes several files
+    return loky.cpu_count()
 
 
 def threads() -> int:
     """Enough threads for every device, and for the cores that the affinity and the quota allow."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    allowed = min([cores or 1, *_quotas(int(time.monotonic()))])
-    return max(allowed, jax.local_device_count())
+    return max(_cores(int(time.monotonic())), len(devices.in_use()))
 
 
 def in_order(

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxgmm.errors import warn
+from jaxgmm.errors import InputError
 
 
 class Effort(IntEnum):
@@ -105,10 +105,14 @@ def checked(value: Array, is_valid: Array, message: str) -> Array:
     return jnp.where(is_valid, value, jnp.nan)
 
 
-def warn_of_single_precision() -> None:
-    """A model cannot change the precision of a trace that is under way."""
-    if not jax.config.values["jax_enable_x64"] and _replication.get() is None:
-        warn(
-            "This model's arrays are traced in float32, so it keeps few digits. Call `jit`, `vmap` "
-            "or `grad` inside `with jax.enable_x64():`."
+def check_precision(dtype: str) -> None:
+    """Refuse a traced model that would compute in float32 unasked.
+
+    A model cannot change the precision of a trace that is under way. A sweep sets its own.
+    """
+    if dtype == "float64" and not jax.config.values["jax_enable_x64"] and not _replication.get():
+        raise InputError(
+            "This model's arrays are traced in float32, which keeps too few digits. Call `jit`, "
+            '`vmap` or `grad` inside `with jax.enable_x64():`, or pass dtype="float32" to the '
+            "model if that is what you want."
         )

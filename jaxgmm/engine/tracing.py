@@ -8,38 +8,38 @@ loops, and those must not be used either.
 import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 
 from jaxgmm.engine.computation import Computation, Named, shared
-from jaxgmm.engine.programs.jaxprs import equations
-from jaxgmm.engine.programs.outlines import Outlines, program_name
+from jaxgmm.engine.jaxprs import REPEATED, closure_converted
+from jaxgmm.engine.lowered import Reading, hash_of
 
 _context = jax.make_user_context()  # JAX keeps its traces apart for each value of this
 _numbers = itertools.count(1)
-_KEPT_SNAPSHOTS = 100
-
-
-def _forget_traces() -> None:
-    """JAX never drops those of its own functions, so each `Snapshot` would add to the memory."""
-    with suppress(ImportError, AttributeError):
-        from jax._src.interpreters.partial_eval import trace_to_jaxpr
-
-        trace_to_jaxpr.cache_clear()
+# JAX never drops the traces of its own functions, so each snapshot adds about this much memory.
+_FUNCTION_BYTES, _PROGRAM_BYTES = 2**15, 2**22
+_MOST_BYTES = 2**29
 
 
 class Snapshot:
-    """One reading of a user's code. Nothing that was traced in another is used in it."""
+    """One reading of a user's code. Nothing that was traced in another is used in it.
 
-    def __init__(self) -> None:
+    It holds one function, or a `whole` program in which the package's kernels are traced too.
+    """
+
+    _held: ClassVar[int] = 0  # bytes, of all snapshots since JAX's caches were cleared
+
+    def __init__(self, whole: bool = False) -> None:
         self._number = next(_numbers)
-        if self._number % _KEPT_SNAPSHOTS == 0:
-            _forget_traces()
+        Snapshot._held += _PROGRAM_BYTES if whole else _FUNCTION_BYTES
+        if Snapshot._held > _MOST_BYTES:
+            Snapshot._held = 0
+            jax.clear_caches()
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -50,9 +50,9 @@ class Snapshot:
 
 @dataclass(frozen=True, eq=False)
 class _Trace(Named):
-    """A function's program, with its hash as its name."""
+    """A function of its captured arrays and its arguments, with its hash as its name."""
 
-    program: ClosedJaxpr
+    function: Callable[..., Array]
     snapshot: Snapshot
     name: str | None
 
@@ -64,41 +64,34 @@ class _Traced(Computation):
     captured: list[Array] = shared()
 
     def __call__(self, *arguments: object) -> Array:
-        program = self.reading.program
         with self.reading.snapshot.active():
-            constants = self.captured or program.consts
-            return jax.core.eval_jaxpr(program.jaxpr, constants, *jax.tree.leaves(arguments))[0]
+            return self.reading.function(self.captured, *arguments)
 
 
 def _with_slope(function: Callable[[Array], object]) -> Callable[[Array], object]:
     return lambda at: jax.jvp(function, (at,), (at,))
 
 
-def _name(function: _Traced, kinds: tuple[object, ...]) -> str | None:
-    """A hash of a function, and of its two derivatives in the first argument that solvers take.
-
-    The trace shows those too, unless it holds Python code for them or must be lowered.
-    """
-    outlines, program = Outlines(), function.reading.program
-    whole = outlines.whole(program.jaxpr if function.captured else program)
-    rules = any(each.primitive.name.startswith("custom_") for each in equations(program.jaxpr))
-    if outlines.portable and not rules:
-        return whole
+def _name(function: Callable[..., Array], *kinds: object) -> str | None:
+    """A hash of `function(captured, first, ...)`, and of the two derivatives that solvers take."""
 
     def probe(captured: list[Array], first: Array, *rest: object) -> list[object]:
         def value(at: Array) -> object:
-            return replace(function, captured=captured)(at, *rest)
+            return function(captured, at, *rest)
 
         apply: Callable[[Array], object] = value
-        found = [jax.vmap(apply)(first[None])]
+        found = [apply(first)]
         with suppress(TypeError, ValueError, NotImplementedError):  # it has no further derivative
             for _ in range(2):
                 apply = _with_slope(apply)
-                found.append(jax.vmap(apply)(first[None]))
+                found.append(apply(first))
         return found
 
-    traced = jax.jit(probe, keep_unused=True).trace(function.captured, *kinds)
-    return program_name(traced, traced.lower)
+    traced = jax.jit(function, keep_unused=True).trace(*kinds)
+    if "custom_" in (text := str(traced.jaxpr)):  # it holds Python code for its derivatives
+        return Reading(jax.jit(probe, keep_unused=True).trace(*kinds)).name()
+    name = Reading(traced).name()
+    return name and hash_of(name, text)  # only the trace shows where a derivative is stopped
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +115,8 @@ class UserFunction(Computation):
         return cls(_Code(function, kinds))
 
     def __call__(self, *arguments: object) -> Array:
-        return jnp.asarray(self.code.function(*arguments))
+        with jax.named_scope(REPEATED):  # simulated moments draw from one key in every call
+            return jnp.asarray(self.code.function(*arguments))
 
     def for_batch(self, rank: int, inline: bool = False) -> Computation:  # type: ignore[override]
         """The function as it is now."""
@@ -130,9 +124,6 @@ class UserFunction(Computation):
             return self
         snapshot, kinds = Snapshot(), self.code.kinds
         with snapshot.active():
-            program = jax.make_jaxpr(lambda *arguments: self(*arguments))(*kinds)
-            captured = list(program.consts)
-            if any(jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended) for a in captured):
-                captured = []  # random keys cannot pass through NumPy, so all stay in the program
-            name = _name(_Traced(_Trace(program, snapshot, None), captured), kinds)
-        return _Traced(_Trace(program, snapshot, name), captured).for_batch(rank)
+            function, captured = closure_converted(self, *kinds)
+            name = _name(function, captured, *kinds)
+        return _Traced(_Trace(function, snapshot, name), captured).for_batch(rank)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import is_traced, namespace
@@ -39,6 +38,8 @@ def _rank(blocks: list[sparse.csr_array]) -> int:
         return largest.shape[1] + int(np.sum(left > _NO_RANK))
 
     def groups(a: sparse.csr_array, b: sparse.csr_array) -> int:
+        from scipy.sparse.csgraph import connected_components  # which is slow to import
+
         return connected_components(sparse.bmat([[None, a.T @ b], [b.T @ a, None]]))[0]
 
     earlier = [largest, *rest]

@@ -1,17 +1,16 @@
 """Check a user's function of the parameters and the data, and choose the types that it gets."""
 
+import re
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr
 
 from jaxgmm.engine.devices import PyTree
-from jaxgmm.engine.programs.jaxprs import equations
+from jaxgmm.engine.jaxprs import closure_converted
 from jaxgmm.engine.traced import holds_tracer
 from jaxgmm.engine.tracing import Snapshot
 from jaxgmm.errors import InputError, warn
@@ -38,10 +37,9 @@ def widened(data: PyTree, whole: tuple[int, ...]) -> PyTree:
     return jax.tree.unflatten(structure, converted)
 
 
-def _results_of(primitive: str, program: ClosedJaxpr) -> list[np.dtype]:
-    """The dtype of the result, for each time that a program applies a primitive."""
-    found = [each for each in equations(program.jaxpr) if each.primitive.name == primitive]
-    return [cast(ShapedArray, each.outvars[0].aval).dtype for each in found]
+def _lowered_text(function: Callable[[PyTree], PyTree], member: PyTree) -> str:
+    converted, captured = closure_converted(function, member)
+    return jax.jit(converted).lower(one_member(captured, 0), member).as_text()
 
 
 def _check_logic(function: Callable[[PyTree], PyTree], member: PyTree) -> None:
@@ -50,14 +48,14 @@ def _check_logic(function: Callable[[PyTree], PyTree], member: PyTree) -> None:
     def counted(data: PyTree) -> PyTree:
         return function(jax.tree.map(lambda a: a.astype(int) if a.dtype == bool else a, data))
 
-    program = jax.make_jaxpr(function)(member)
-    if np.dtype(np.int64) in _results_of("not", program):
+    text = _lowered_text(function, member)
+    if re.search(r"stablehlo\.not .*[<x]i64>", text):
         warn("On whole numbers, `~a` is -1 - a. For the opposite of a dummy, write `1 - a`.")
     try:
-        with_counts = jax.make_jaxpr(counted)(member)
+        with_counts = _lowered_text(counted, member)
     except (TypeError, ValueError):  # it takes nothing but truth values
         return
-    if len(_results_of("or", program)) > len(_results_of("or", with_counts)):
+    if text.count("stablehlo.or ") > with_counts.count("stablehlo.or "):
         raise InputError(
             "The function adds truth values that it also needs for `&`, `|` or `~`, and their sum "
             "would stop at 1. Convert them first, with `.astype(float)`."
@@ -101,10 +99,9 @@ def _output(
 
     whole = whole_leaves(at_traced_parameters, member)
     member = jax.eval_shape(partial(widened, whole=whole), member)
-    trace = jax.make_jaxpr(lambda *both: function(*both), return_shape=True)
-    program, found = trace(np.zeros(p), member)
+    converted, captured = closure_converted(function, np.zeros(p), member)
     check_indexing(function, p, member)
-    return found, whole, holds_tracer(program.consts)
+    return jax.eval_shape(converted, captured, np.zeros(p), member), whole, holds_tracer(captured)
 
 
 def one_member(data: PyTree, rank: int) -> PyTree:

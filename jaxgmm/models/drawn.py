@@ -1,13 +1,14 @@
 """The linear model of a design's draw."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import numpy as np
 
-from jaxgmm.engine.devices import PyTree
+from jaxgmm.engine.devices import Precision, PyTree
 from jaxgmm.engine.traced import is_traced
+from jaxgmm.errors import check_option
 from jaxgmm.inputs.arrays import Columns
 from jaxgmm.inputs.covariance import CovarianceOptions
 from jaxgmm.kernels.core.sample import Data
@@ -28,10 +29,12 @@ def model_like(real: IV, data: Data, settings: dict[str, Any]) -> IV:
     """A real model with other x and y in the same rows, and perhaps another covariance."""
     small_sample = bool(settings.pop("small_sample", real._small_sample))
     rows: PyTree = data if is_traced(data) else jax.tree.map(np.asarray, data)
+    dtype = settings.pop("dtype", real._inputs.dtype)
+    check_option("dtype", dtype, get_args(Precision))
     inputs = real._inputs
     cov, absorbed = inputs.cov, inputs.effects
     if settings and settings != {"cov": cov.kind}:
         options, y = CovarianceOptions.like(cov, settings), Columns(rows.y[:, None], ())
         cov = options.covariance(y, inputs.index, rows.weights, absorbed and absorbed.effects)
     model = real._with_data(rows, cov, effects=absorbed and absorbed._replace(y=rows.y, x=rows.x))
-    return model._with(_small_sample=small_sample)
+    return model._with(_small_sample=small_sample, _inputs=replace(model._inputs, dtype=dtype))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgmm.engine.traced import warn_of_single_precision
+from jaxgmm.engine.devices import Precision
 from jaxgmm.errors import InputError, check_option, printable
 from jaxgmm.inputs.names import (
     Labels,
@@ -74,6 +74,7 @@ class DynamicPanel(Model):
         transformation: "differences", or "orthogonal" for forward orthogonal deviations, which
             lose fewer equations to gaps.
         intercept: whether a system has one. Difference GMM never has.
+        dtype: "float32" computes in single precision.
 
     The arrays may be traced, as for `IV`.
 
@@ -98,9 +99,10 @@ class DynamicPanel(Model):
         time_effects: bool = False,
         transformation: Transformation = "differences",
         intercept: bool = True,
+        dtype: Precision = "float64",
     ) -> None:
         variables = array_variables(y, x, z, lags, check_gmm(gmm))
-        self._set_up(variables, system, collapse, time_effects, transformation, intercept)
+        self._set_up(variables, system, collapse, time_effects, transformation, intercept, dtype)
 
     def _set_up(
         self,
@@ -110,16 +112,18 @@ class DynamicPanel(Model):
         time_effects: bool,
         transformation: Transformation,
         intercept: bool,
+        dtype: Precision,
     ) -> Self:
+        check_option("dtype", dtype, get_args(Precision))
         check_option("transformation", transformation, get_args(Transformation))
         switches = {"system": system, "collapse": collapse, "time_effects": time_effects}
         for name, value in (switches | {"intercept": intercept}).items():
             if not isinstance(value, int | np.bool_ | np.integer):
                 raise InputError(f"`{name}` must be True or False, not {value!r}.")
         given = (*switches.values(), transformation == "orthogonal", intercept)
-        self._inputs = PanelInputs.checked(variables, layout_of(variables, *map(bool, given)))
-        if self._inputs.traced:
-            warn_of_single_precision()
+        self._inputs = PanelInputs.checked(
+            variables, layout_of(variables, *map(bool, given)), dtype
+        )
         return self
 
     @classmethod
@@ -136,6 +140,7 @@ class DynamicPanel(Model):
         collapse: bool = False,
         time_effects: bool = False,
         transformation: Transformation = "differences",
+        dtype: Precision = "float64",
     ) -> "DynamicPanel":
         """Build the model from a formula, and a table with a row for each unit and period.
 
@@ -150,7 +155,7 @@ class DynamicPanel(Model):
             gmm: as in `DynamicPanel`, by terms such as "log(emp)". A regressor that is computed
                 from one of them or from the outcome, such as its lag, does not instrument itself.
             instruments: further instruments that are no regressors, such as "z1 + lag(z2)".
-            system, collapse, time_effects, transformation: as in `DynamicPanel`.
+            system, collapse, time_effects, transformation, dtype: as in `DynamicPanel`.
 
         Example:
             >>> import numpy as np, jaxgmm as jg
@@ -168,7 +173,7 @@ class DynamicPanel(Model):
         caller = sys._getframe(1)
         request = Request(formula, entity, time, check_gmm(gmm), instruments, bool(system))
         found = formula_variables(request, data, {**caller.f_globals, **caller.f_locals})
-        return cls._of(*found, system, collapse, time_effects, transformation)
+        return cls._of(*found, system, collapse, time_effects, transformation, dtype)
 
     @classmethod
     def _of(
@@ -179,9 +184,12 @@ class DynamicPanel(Model):
         collapse: bool,
         time_effects: bool,
         transformation: Transformation,
+        dtype: Precision = "float64",
     ) -> "DynamicPanel":
         model = cls.__new__(cls)
-        return model._set_up(variables, system, collapse, time_effects, transformation, intercept)
+        return model._set_up(
+            variables, system, collapse, time_effects, transformation, intercept, dtype
+        )
 
     def _with_only(self, blocks: np.ndarray) -> "DynamicPanel":
         return self._with(

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxgmm.engine.devices import PyTree
-from jaxgmm.engine.traced import is_traced, warn_of_single_precision
+from jaxgmm.engine.devices import Precision, PyTree
+from jaxgmm.engine.traced import is_traced
 from jaxgmm.engine.tracing import Snapshot
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.inputs import moment_data
@@ -86,6 +86,7 @@ class GMM(Model):
         bounds: a (lower, upper) pair for each parameter, or a dict of them. None is no bound.
         lags, kernel, bandwidth, centered: as in `IV`.
         clusters, time, entity: as in `IV`, or the names of columns of `data`.
+        dtype: "float32" computes in single precision.
 
     Each verb runs the Python code of `moments` again, so it sees every edit. It compiles only if
     the operations, a number written in them, or the shapes of the data have changed. The data may
@@ -118,7 +119,9 @@ class GMM(Model):
         centered: bool = True,
         time: ArrayLike | None = None,
         entity: ArrayLike | None = None,
+        dtype: Precision = "float64",
     ) -> None:
+        check_option("dtype", dtype, get_args(Precision))
         check_option("cov", cov, ("robust", "cluster", "hac"))
         check_count("batch_ndim", batch_ndim, 0)
         by_row, index = moment_data.row_options(data, clusters=clusters, time=time, entity=entity)
@@ -140,8 +143,7 @@ class GMM(Model):
             rows, index if index is not None and len(index) == n else None
         )
         batch = batch_shape(batch_ndim, data=rows.values, start=theta, clusters=covariance.clusters)
-        if traced := captures or is_traced(arrays, theta, covariance):
-            warn_of_single_precision()
+        traced = captures or is_traced(arrays, theta, covariance)
         self._inputs = MomentInputs(
             moments,
             arrays,
@@ -154,6 +156,7 @@ class GMM(Model):
             distinct_names("moment_names", moment_names, "m", q),
             whole,
             traced,
+            dtype=dtype,
         )
         self._facts = CovarianceFacts.of(covariance, None, q, traced, linear=False)
 

@@ -13,7 +13,6 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxgmm.engine.devices import Precision, PyTree
-from jaxgmm.engine.traced import warn_of_single_precision
 from jaxgmm.errors import InputError, check_option, printable, warn
 from jaxgmm.inputs.covariance import CovarianceOptions
 from jaxgmm.inputs.linear_data import linear_data
@@ -152,8 +151,7 @@ class IV(Model):
             effects=found.absorbed,
             index=found.labels,
         )
-        if (traced := self._inputs.traced) and dtype == "float64":
-            warn_of_single_precision()
+        traced = self._inputs.traced
         self._outcome, self._small_sample = names["y"][0], bool(small_sample)
         self._facts = CovarianceFacts.of(found.cov, found.data.weights, len(names["z"]), traced)
 

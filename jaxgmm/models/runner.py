@@ -14,7 +14,7 @@ from jax import Array
 from jaxgmm.engine.batches import overwrite, run_batch
 from jaxgmm.engine.computation import Computation, shared
 from jaxgmm.engine.devices import Precision, PyTree
-from jaxgmm.engine.traced import Effort, doubts_below, is_traced
+from jaxgmm.engine.traced import Effort, check_precision, doubts_below, is_traced
 from jaxgmm.kernels.numerics.lanes import anywhere
 
 
@@ -87,6 +87,10 @@ class Sources(Protocol[Subject]):
     def traced(self) -> bool:
         """Whether any of its arrays is."""
 
+    @property
+    def dtype(self) -> Precision:
+        """The precision that the user asked for."""
+
     def source(self, reads: Reads) -> Source[Subject]:
         """The source for a job that needs this."""
 
@@ -110,11 +114,12 @@ class _Member(Computation, Generic[Subject, Found]):
 def _apply(
     source: Source[Subject],
     job: Job[Subject, Found],
-    batch: tuple[int, ...],
+    inputs: Sources[Subject],
     only: np.ndarray | None,
 ) -> tuple[Found, Checks | None]:
-    outputs = run_batch(_Member(source, job), (), batch, only, source.precision)
+    outputs = run_batch(_Member(source, job), (), inputs.batch, only, source.precision)
     if is_traced(outputs):
+        check_precision(inputs.dtype)
         return outputs
     return jax.tree.map(lambda a: a.astype(float) if a.dtype == np.float32 else a, outputs)
 
@@ -123,7 +128,7 @@ def attempt(
     inputs: Sources[Subject], job: Job[Subject, Found], only: np.ndarray | None = None
 ) -> Found:
     """The job's result for each member, or for those at some flat positions. Nothing is said."""
-    return _apply(inputs.source(job.reads), job, inputs.batch, only)[0]
+    return _apply(inputs.source(job.reads), job, inputs, only)[0]
 
 
 def again(
@@ -155,12 +160,12 @@ def _with_second_tries(
     inputs: Inputs[Subject], job: Job[Subject, Found]
 ) -> tuple[Found, Checks | None]:
     source = inputs.source(job.reads)
-    outputs = found, checks = _apply(source, job, inputs.batch, None)
+    outputs = found, checks = _apply(source, job, inputs, None)
     careful = source.more_careful()
     if is_traced(found, source):  # nothing can be redone, as no value is known
-        return outputs if careful is None else _apply(careful, job, inputs.batch, None)
+        return outputs if careful is None else _apply(careful, job, inputs, None)
     if careful is not None and checks is not None and (redo := np.array(checks.redo)).any():
-        overwrite(outputs, redo, _apply(careful, job, inputs.batch, np.flatnonzero(redo)))
+        overwrite(outputs, redo, _apply(careful, job, inputs, np.flatnonzero(redo)))
     return outputs
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
+from jaxgmm.engine.devices import PyTree
 from jaxgmm.engine.traced import is_traced, namespace
 from jaxgmm.errors import EstimationError, warn
 from jaxgmm.kernels.core.covariance import Covariance, is_two_way
@@ -58,7 +59,7 @@ def fresh(status: np.ndarray, earlier: Statuses) -> np.ndarray:
     return namespace(status, earlier).where(codes(earlier) == 0, status, 0)
 
 
-def warn_of_replaced_variances(names: Sequence[str], replaced: np.ndarray | Array) -> None:
+def warn_of_replaced_variances(names: Sequence[str], replaced: PyTree) -> None:
     """Name the coefficients whose two-way variance was not positive. The flags may be padded."""
     if is_traced(replaced) or not replaced.any():
         return

@@ -4,8 +4,8 @@ The result is that of `Tally.of` on all the draws. Each piece's sums wait on the
 end, and its draws join buckets that stay there.
 """
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Hashable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,11 @@ import numpy as np
 from jax import Array
 from jax.ops import segment_max, segment_min, segment_sum
 
-from jaxgmm.engine.devices import running
+from jaxgmm.engine.chunks import on_device
+from jaxgmm.engine.compilation import Draft, Program, program
+from jaxgmm.engine.devices import PyTree, running
+from jaxgmm.engine.lowered import Reading
+from jaxgmm.engine.plan import Tracing
 from jaxgmm.kernels.core.status import Status
 from jaxgmm.results.traceable.scores import reason_codes
 from jaxgmm.simulation.summaries import BUCKETS, LISTED_FAILURES, Tally, element_names
@@ -34,6 +38,15 @@ class _Sums(NamedTuple):
 
     moments: Array
     reasons: Array
+
+
+class _Piece(NamedTuple):
+    """What is kept of one piece besides its buckets, for each output by name."""
+
+    draws: Array  # how many count
+    ones: dict[str, Array]  # of an output that is true or false, which needs nothing else
+    sums: dict[str, _Sums]
+    failures: dict[str, Array]  # the positions of the first
 
 
 def _with_draws(buckets: _Buckets, values: Array) -> _Buckets:
@@ -69,42 +82,32 @@ def _scalar(buckets: _Buckets, draws: Array, wanted: Array) -> tuple[_Buckets, _
     return buckets, _Sums(jnp.array([finite.sum(), mean, *sums]), reasons), first
 
 
-def _wanted(size: int, count: Array | int, left_out: Array | None) -> Array:
-    return (jnp.arange(size) < count) & (True if left_out is None else ~left_out)
+def _take(
+    buckets: dict[str, _Buckets], draws: dict[str, Array], count: Array, left_out: Array | None
+) -> tuple[dict[str, _Buckets], _Piece]:
+    """The buckets with the first `count` of a piece's draws, and what else is kept of those."""
+    wanted = jnp.arange(len(next(iter(draws.values())))) < count
+    wanted = wanted if left_out is None else wanted & ~left_out
+    new, piece = {}, _Piece(wanted.sum(), {}, {}, {})
+    for name, values in draws.items():
+        scalars = values.reshape(len(values), -1)
+        if name in buckets:
+            found = jax.vmap(_scalar, (0, 1, None))(buckets[name], scalars, wanted)
+            new[name], piece.sums[name], piece.failures[name] = found
+        else:
+            piece.ones[name] = (scalars & wanted[:, None]).sum(axis=0)
+    return new, piece
 
 
-@jax.jit
-def any_before(flags: Array, count: Array | int) -> Array:
-    """Whether any of the first `count` flags is set."""
-    return (flags & _wanted(len(flags), count, None)).any()
+def _empty(scalars: int, places: int) -> PyTree:
+    nothing: PyTree = np.full((scalars, places), np.nan)
+    zeros: PyTree = np.zeros(nothing.shape, np.uint32), np.zeros(scalars, np.int32)
+    return _Buckets(nothing, nothing, *zeros)
 
 
-@jax.jit
-def _count_flags(draws: Array, count: Array, left_out: Array | None) -> tuple[Array, Array]:
-    wanted = _wanted(len(draws), count, left_out)
-    return (draws.reshape(len(draws), -1) & wanted[:, None]).sum(axis=0), wanted.sum()
-
-
-@partial(jax.jit, donate_argnums=0)
-def _add_numbers(
-    buckets: _Buckets, draws: Array, count: Array, left_out: Array | None
-) -> tuple[_Buckets, _Sums, Array]:
-    wanted = _wanted(len(draws), count, left_out)
-    return jax.vmap(_scalar, (0, 1, None))(buckets, draws.reshape(len(draws), -1), wanted)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _empty(scalars: int, places: int) -> _Buckets:
-    nothing = jnp.full((scalars, places), jnp.nan)
-    return _Buckets(
-        nothing, nothing, jnp.zeros_like(nothing, jnp.uint32), jnp.zeros(scalars, "int32")
-    )
-
-
-def _without_buckets(start: int, sums: _Sums, failures: Array) -> list[Tally]:
-    moments, reasons = jax.device_get(sums)
+def _without_buckets(start: int, sums: PyTree, listed: np.ndarray) -> list[Tally]:
+    moments, reasons = sums
     failed = reasons.sum(axis=1)
-    listed = jax.device_get(failures) if failed.any() else np.zeros((len(failed), 0))
     return [
         Tally(own, np.zeros((3, 0)), 0, count, start + first[:count].astype(np.int64), causes)
         for own, count, first, causes in zip(moments, failed, listed, reasons, strict=True)
@@ -115,70 +118,66 @@ def _only_buckets(buckets: _Buckets) -> list[Tally]:
     nothing = Tally.of(np.zeros(0))
     return [
         nothing._replace(buckets=np.stack([low, high, counts])[:, counts > 0], shift=int(shift))
-        for low, high, counts, shift in zip(*jax.device_get(buckets), strict=True)
+        for low, high, counts, shift in zip(*buckets, strict=True)
     ]
 
 
-class _Flags:
-    """The tallies of an output that is true or false, which needs only a count."""
-
-    def __init__(self) -> None:
-        self._counts: list[tuple[Array, Array]] = []
-
-    def add(self, draws: Array, start: int, count: int, left_out: Array | None) -> None:
-        self._counts.append(_count_flags(draws, count, left_out))
-
-    def fetch(self) -> list[Tally]:
-        ones, counts = (np.sum(each, 0) for each in zip(*jax.device_get(self._counts), strict=True))
-        return [Tally.of_flags(own, counts) for own in ones]
-
-
-class _Numbers:
-    """The tallies of any other output."""
-
-    def __init__(self, places: int) -> None:
-        self._places = places
-        self._buckets: dict[jax.Device, _Buckets] = {}
-        self._pieces: list[tuple[int, _Sums, Array]] = []
-
-    def add(self, draws: Array, start: int, count: int, left_out: Array | None) -> None:
-        (device,) = draws.devices()
-        if device not in self._buckets:
-            with jax.default_device(device):
-                empty = _empty(draws.size // len(draws), self._places)
-            self._buckets[device] = jax.device_put(empty, device)
-        before = self._buckets[device]
-        self._buckets[device], sums, failures = _add_numbers(before, draws, count, left_out)
-        self._pieces.append((start, sums, failures))
-
-    def fetch(self) -> list[Tally]:
-        parts = [_without_buckets(*piece) for piece in self._pieces]
-        parts += map(_only_buckets, self._buckets.values())
-        return [Tally.merged(own) for own in zip(*parts, strict=True)]
-
-
 class DeviceTallies:
-    """The tallies of at most so many replications, which come in pieces."""
+    """The tallies of some replications, which come in pieces.
 
-    def __init__(self, most: int) -> None:
-        self._places = min(most, BUCKETS)
-        self._outputs: dict[str, tuple[list[str], _Flags | _Numbers]] = {}
+    There are at `most` so many, which sets the program's shapes. It is found or compiled within
+    the context that `compiling` gives.
+    """
 
-    def add(
-        self, draws: Mapping[str, Array], start: int, count: int, left_out: Array | None
-    ) -> None:
+    def __init__(self, most: int, compiling: Tracing = nullcontext) -> None:
+        self._places, self._compiling = min(most, BUCKETS), compiling
+        self._names: dict[str, list[str]] = {}  # of each output's scalars
+        self._programs: dict[Hashable, Program] = {}
+        self._buckets: dict[jax.Device, dict[str, _Buckets]] = {}
+        self._pieces: list[tuple[int, _Piece]] = []
+
+    def _program(self, arguments: PyTree, device: jax.Device) -> Program:
+        kinds = repr(jax.tree.map(lambda a: (a.shape, a.dtype.name), arguments))
+
+        def prepare() -> Draft:
+            whole = Reading(on_device(_take, device).trace(*arguments))
+            return Draft(whole, whole.lower, batches=None)
+
+        if (kinds, device) not in self._programs:
+            with self._compiling(), running("float64"):
+                self._programs[kinds, device] = program(f"tallies of {kinds}", prepare, device)
+        return self._programs[kinds, device]
+
+    def add(self, draws: dict[str, Array], start: int, count: int, left_out: Array | None) -> None:
         """Take in the first `count` draws of a piece that begins at replication `start`."""
-        for name, values in draws.items():
-            if name not in self._outputs:
-                kind = _Flags() if values.dtype == bool else _Numbers(self._places)
-                self._outputs[name] = element_names(name, values.shape[1:]), kind
-            with running("float64"):
-                self._outputs[name][1].add(values, start, count, left_out)
+        (device,) = next(iter(draws.values())).devices()
+        if device not in self._buckets:
+            self._names = {name: element_names(name, a.shape[1:]) for name, a in draws.items()}
+            self._buckets[device] = {
+                name: _empty(len(self._names[name]), self._places)
+                for name, values in draws.items()
+                if values.dtype != bool
+            }
+        arguments = self._buckets[device], draws, np.int64(count), left_out
+        take = self._program(arguments, device).run
+        with running("float64"):
+            self._buckets[device], piece = take(*arguments)
+        self._pieces.append((start, piece))
 
     def fetch(self) -> dict[str, Tally]:
         """The tally of each scalar, on the host."""
-        return {
-            name: tally
-            for names, output in self._outputs.values()
-            for name, tally in zip(names, output.fetch(), strict=True)
-        }
+        pieces, buckets = jax.device_get((self._pieces, list(self._buckets.values())))
+        found: dict[str, Tally] = {}
+        for name, names in self._names.items():
+            if name in buckets[0]:
+                parts = [
+                    _without_buckets(at, own.sums[name], own.failures[name]) for at, own in pieces
+                ]
+                parts += [_only_buckets(own[name]) for own in buckets]
+                tallies = [Tally.merged(own) for own in zip(*parts, strict=True)]
+            else:
+                count = sum(own.draws for _, own in pieces)
+                ones = np.sum([own.ones[name] for _, own in pieces], axis=0)
+                tallies = [Tally.of_flags(own, count) for own in ones]
+            found.update(zip(names, tallies, strict=True))
+        return found

@@ -1,121 +1,94 @@
-"""Whether two traced programs are the same, though other processes or machines traced them.
+"""Whether two experiments are the same program, though other processes or machines traced them.
 
-The hash of a value is that of its operation and of the operation's inputs. So the names of
-functions, the order of independent lines, unused lines and the kind of device do not count.
+Each is lowered for the CPU. The hash of a value is that of its operation and of the operation's
+inputs. So the names of functions, the order of independent lines, unused lines and the kind of
+device do not count.
 """
 
-import re
+from collections import Counter
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.mlir import ir
 from jax.stages import Traced
 
-from jaxgmm.engine.programs.jaxprs import equations
-from jaxgmm.engine.programs.outlines import array_hash, hash_of, on_host
+from jaxgmm.engine.jaxprs import Family, closure_converted
+from jaxgmm.engine.lowered import Reading, array_hash, blocks, hash_of, shape_of, steps
 
 _ROUNDING = 1e-12  # relative to the size of an array of constants
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
-_PLACEMENT = ("sharding", "layout", "mesh", "devices", "srcs", "donated", "inline", "keep_unused")
 
 
-def _kind(variable: Var | Literal) -> tuple[object, ...]:
-    return getattr(variable.aval, "shape", None), str(getattr(variable.aval, "dtype", None))
+class _Hash(NamedTuple):
+    """The hash of a value, and whether it can come from Python code, which no hash covers."""
+
+    exact: str
+    outline: str  # without the finite floats
+    calls_back: bool = False
+
+
+def _joined(label: object, parts: list[_Hash]) -> _Hash:
+    exact, outline, calls_back = zip(*parts, strict=True) if parts else ((), (), ())
+    return _Hash(hash_of(label, exact), hash_of(label, outline), any(calls_back))
 
 
 class _Hasher:
-    """Hashes programs. With `apart`, their finite floats are left out, and listed in `sums`."""
+    """Hashes a program, and lists in `sums` what stands for each array of floats in it."""
 
-    def __init__(self, apart: bool) -> None:
+    def __init__(self, program: Reading) -> None:
         self.sums: list[tuple[float, float]] = []
-        self._apart = apart
-        self._done: dict[int, tuple[str, list[tuple[float, float]]]] = {}
+        self._program = program
+        self._function = cache(lambda block: self._block(block, {}, 0))
 
-    def program(self, program: ClosedJaxpr | Jaxpr) -> str:
-        """The hash of a program. One that is called many times is read once."""
-        if id(program) in self._done:
-            self.sums += self._done[id(program)][1]
-        else:
-            start = len(self.sums)
-            self._done[id(program)] = self._read(program), self.sums[start:]
-        return self._done[id(program)][0]
+    def whole(self, captured: list[np.ndarray]) -> _Hash:
+        """The hash of the program's outputs, where its first arguments are `captured`."""
+        known, seen, added = {}, Counter[tuple[int, ...]](), self._program.added
+        for value in added:
+            seen[shape := shape_of(value)] += 1
+            candidates = list(map(self._array, self._program.constants_like({shape})))
+            known[value] = _joined((seen[shape], str(value.type)), candidates)
+        own = list(self._program.main.arguments)[len(added) :]
+        for value, array in zip(own, captured, strict=False):
+            known[value] = _joined(str(value.type), [self._array(array)])
+        return self._block(self._program.main, known, 0)
 
-    def experiment(self, traced: Traced) -> str:
-        """The hash of a program, with the names of its floats and of its outputs."""
-        names = [
-            jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(traced.args_info)
-        ]
-        return hash_of(names, sorted(traced.out_info), self.program(traced.jaxpr))
+    def _block(self, block: ir.Block, known: dict[ir.Value, _Hash], depth: int) -> _Hash:
+        for j, value in enumerate([value for value in block.arguments if value not in known]):
+            known[value] = _joined((depth, j, str(value.type)), [])
+        for step in steps(block):
+            found = self._step(step, known, depth)
+            known.update(
+                {v: _joined((j, str(v.type)), [found]) for j, v in enumerate(step.results)}
+            )
+        return found
 
-    def _read(self, program: ClosedJaxpr | Jaxpr) -> str:
-        jaxpr = program.jaxpr if isinstance(program, ClosedJaxpr) else program
-        held = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False))
-        inputs = [
-            variable for variable in (*jaxpr.constvars, *jaxpr.invars) if variable not in held
-        ]
-        hashes = {variable: hash_of(j, _kind(variable)) for j, variable in enumerate(inputs)}
-        hashes |= {variable: self._constant(variable, value) for variable, value in held.items()}
+    def _step(self, step: ir.Operation, known: dict[ir.Value, _Hash], depth: int) -> _Hash:
+        parts = [known[value] for value in step.operands]
+        parts += [self._block(inner, known, depth + 1) for inner in blocks(step)]
+        if step.name == "func.call":
+            return _joined("call", [*parts, self._function(self._program.called_by(step))])
+        if step.name == "stablehlo.constant":
+            if str(step.result.type).endswith(("f32>", "f64>")):
+                return self._array(np.array(step.attributes["value"]))
+            text = str(step.get_asm(use_local_scope=True, assume_verified=True))
+            return _joined(text.partition("=")[2], [])
+        settings = {name: str(step.attributes[name]) for name in step.attributes}
+        if "callback" in settings.get("call_target_name", ""):
+            return _joined("callback", parts)._replace(calls_back=True)
+        return _joined((step.name, sorted(settings.items())), parts)
 
-        def read(atom: Var | Literal) -> str:
-            return self._constant(atom, atom.val) if isinstance(atom, Literal) else hashes[atom]
-
-        effects = []
-        for equation in jaxpr.eqns:
-            if not equation.primitive.name.startswith("debug_"):
-                own = hash_of(self._operation(equation), *map(read, equation.invars))
-                hashes |= {v: f"{own}[{j}]" for j, v in enumerate(equation.outvars)}
-                if equation.effects:
-                    effects.append(own)
-        return hash_of(*map(read, jaxpr.outvars), effects)
-
-    def _operation(self, equation: JaxprEqn) -> tuple[object, ...]:
-        settings = [
-            (name, self._setting(value))
-            for name, value in sorted(equation.params.items())
-            if name != "name" and not any(word in name for word in _PLACEMENT)
-        ]
-        return equation.primitive.name, settings, *map(_kind, equation.outvars)
-
-    def _setting(self, value: object) -> object:
-        if isinstance(value, ClosedJaxpr | Jaxpr):
-            return self.program(value)
-        if isinstance(value, tuple | list):
-            return [self._setting(part) for part in value]
-        if isinstance(value, set | frozenset):
-            return sorted(map(str, value))
-        if isinstance(value, np.ndarray):
-            return array_hash(value)
-        if callable(value) or hasattr(value, "call_wrapped"):
-            return None  # a callback, or a rule for derivatives that tracing has already applied
-        return _ADDRESS.sub("", str(value))
-
-    def _constant(self, variable: Var | Literal, value: object) -> str:
-        array = on_host(value)
-        if isinstance(dtype := getattr(variable.aval, "dtype", None), np.dtype):
-            array = array.astype(dtype, copy=False)
-        if self._apart and array.dtype.kind == "f":
-            finite = np.isfinite(array)
-            numbers = array[finite].astype(np.float64)
-            scale = max(np.abs(numbers).max(initial=0), np.finfo(float).tiny)
-            weights = 1 + np.sqrt(np.arange(numbers.size) * np.pi) % 1  # so that order counts
-            terms = numbers / scale * weights / (2 * max(numbers.size, 1))
-            self.sums.append((terms.sum() * scale, np.linalg.norm(terms) * scale))
-            array = np.where(finite, 0, array)
-        return hash_of(_kind(variable), array_hash(array))
-
-
-def calls_back(traced: Traced) -> bool:
-    """Whether a program's results can come from Python code, which no hash covers."""
-    return any(
-        "callback" in equation.params and equation.outvars
-        for equation in equations(traced.jaxpr.jaxpr)
-    )
-
-
-def program_hash(traced: Traced) -> str:
-    """A hash of a program. Unless they call back, those with equal hashes compute the same."""
-    return _Hasher(apart=False).experiment(traced)
+    def _array(self, array: np.ndarray) -> _Hash:
+        exact = array_hash(array)
+        if array.dtype.kind != "f":
+            return _Hash(exact, exact)
+        finite = np.isfinite(array)
+        numbers = array[finite].astype(np.float64)
+        scale = max(np.abs(numbers).max(initial=0), np.finfo(float).tiny)
+        weights = 1 + np.sqrt(np.arange(numbers.size) * np.pi) % 1  # so that order counts
+        terms = numbers / scale * weights / (2 * max(numbers.size, 1))
+        self.sums.append((terms.sum() * scale, np.linalg.norm(terms) * scale))
+        return _Hash(exact, array_hash(np.where(finite, 0, array)))
 
 
 class Fingerprint(NamedTuple):
@@ -124,16 +97,25 @@ class Fingerprint(NamedTuple):
     That happens on another processor, or with another number of threads.
     """
 
-    exact: str
+    exact: str  # programs with the same one compute the same, unless they call back
     outline: str  # the hash without the finite floats
     sums: np.ndarray  # (arrays of floats, 2): a weighted sum of each, and the size of its terms
+    calls_back: bool  # whether its results can come from Python code
 
     @classmethod
     def of(cls, traced: Traced) -> "Fingerprint":
-        """The fingerprint of a traced experiment."""
-        hasher = _Hasher(apart=True)
-        outline = hasher.experiment(traced)
-        return cls(program_hash(traced), outline, np.reshape(hasher.sums, (-1, 2)))
+        """The fingerprint of a traced experiment, with the names of its floats and its outputs."""
+        kinds = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jax.tree.leaves(traced.args_info)]
+        function, captured = closure_converted(partial(Family([traced]), []), *kinds)
+        opened = jax.jit(function, keep_unused=True).trace(captured, *kinds)
+        hasher = _Hasher(Reading(opened, "cpu"))
+        paths = [
+            jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(traced.args_info)
+        ]
+        found = _joined(
+            (paths, sorted(traced.out_info)), [hasher.whole(list(map(np.asarray, captured)))]
+        )
+        return cls(found.exact, found.outline, np.reshape(hasher.sums, (-1, 2)), found.calls_back)
 
     def matches(self, other: "Fingerprint") -> bool:
         """Whether the programs are the same, but for the rounding of their constants."""

@@ -11,11 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax.stages import Traced
 
+from jaxgmm.engine import devices
 from jaxgmm.engine.chunking import Chunking, second_tries
 from jaxgmm.engine.devices import PyTree
+from jaxgmm.engine.jaxprs import freeze
 from jaxgmm.engine.traced import Effort
 from jaxgmm.engine.tracing import Snapshot
+from jaxgmm.kernels.numerics.platforms import traced_for
 from jaxgmm.simulation.experiment.study import Shared, Streams, Study
+from jaxgmm.simulation.fingerprint import Fingerprint
 from jaxgmm.simulation.grid import Point, one_of_each, variant
 from jaxgmm.simulation.plans import Group, Ready, Stopwatch, groups_of
 
@@ -40,7 +44,9 @@ class Job:
     points: list[Point] = field(default_factory=list)  # of the grid
     effort: Effort = Effort.QUICK
     compiling: Stopwatch = field(default_factory=Stopwatch)
-    _snapshot: Snapshot = field(default_factory=Snapshot)
+    _snapshot: Snapshot = field(default_factory=lambda: Snapshot(whole=True))
+    device: jax.Device | str | None = field(default_factory=devices.chosen)  # for every thread
+    accelerator: bool = field(default_factory=lambda: devices.has_accelerator())
     _examples: dict[Hashable, PyTree] = field(default_factory=dict)
     _variants: dict[Hashable, _Variant] = field(default_factory=dict)
     _groups: dict[Hashable, Group] = field(default_factory=dict)
@@ -56,8 +62,15 @@ class Job:
         return self.study.streams
 
     @contextmanager
-    def _compiling(self) -> Iterator[None]:
-        with self.compiling.running(), self.streams.active(), self._snapshot.active():
+    def tracing(self) -> Iterator[None]:
+        """Trace, lower or compile the study's programs in this block, in any thread."""
+        with (
+            self.compiling.running(),
+            self.streams.active(),
+            self._snapshot.active(),
+            jax.default_device(self.device),
+            traced_for(self.accelerator),
+        ):
             yield
 
     def _variant(self, point: Point) -> _Variant:
@@ -73,9 +86,9 @@ class Job:
         with self._lock:
             if variant(point) not in self._variants:
                 example = self.example(point)
-                with self._compiling():
+                with self.tracing():
                     function = jax.jit(program, keep_unused=True)
-                    traced = function.trace(example, self.streams.arguments(point))
+                    traced = freeze(function.trace(example, self.streams.arguments(point)))
                 self._variants[variant(point)] = _Variant(traced, tuple(names))
             return self._variants[variant(point)]
 
@@ -90,15 +103,19 @@ class Job:
         """The variant's program, whose first argument is a `member` of the study."""
         return self._variant(point).traced
 
-    def traced_in_full(self, point: Point) -> Traced:
-        """The program with every further attempt, which shows all that the draws depend on."""
-        if HIDDEN not in self.traced(point).out_info:
-            return self.traced(point)
-        return replace(self, effort=Effort.UTMOST, _variants={}).traced(point)
+    def traced_again(self, point: Point, afresh: bool) -> Traced:
+        """The program from a new run of the experiment's code, and `afresh` of its helpers' too."""
+        snapshot = Snapshot(whole=True) if afresh else self._snapshot
+        return replace(self, _variants={}, _snapshot=snapshot).traced(point)
 
-    def traced_again(self, point: Point) -> Traced:
-        """The program from a new run of the experiment's Python code."""
-        return Job(self.study, self.chunk_size, self.count, _examples=self._examples).traced(point)
+    def fingerprint(self, point: Point) -> Fingerprint:
+        """That of the CPU's program with every further attempt, on which the draws may depend."""
+        whole = self
+        if self.accelerator or HIDDEN in self.traced(point).out_info:
+            effort = Effort.UTMOST if HIDDEN in self.traced(point).out_info else self.effort
+            whole = replace(self, effort=effort, accelerator=False, _variants={})
+        with whole.tracing():
+            return Fingerprint.of(whole.traced(point))
 
     def output_names(self) -> tuple[str, ...]:
         """The outputs of all the grid's variants, in the order in which they were written."""
@@ -107,7 +124,7 @@ class Job:
 
     def draw_bytes(self, point: Point) -> int:
         """The size of one replication's outputs. Finding it also checks the experiment."""
-        return sum(a.size * a.dtype.itemsize for a in self.traced(point).jaxpr.out_avals)
+        return sum(a.size * a.dtype.itemsize for a in self.traced(point).out_info.values())
 
     def _group(self, point: Point) -> Group:
         with self._lock:
@@ -140,8 +157,8 @@ class Job:
             task = self.most_in_task(point)
             chunking = Chunking(self.count, chunk=self.chunk_size, batches=users, task=task)
             arguments = self.example(point), self.streams.arguments(point)
-            with self._compiling():
-                group.compile(*arguments, chunking, self.streams.dtype, self._compiling)
+            with self.tracing():
+                group.compile(*arguments, chunking, self.streams.dtype, self.tracing)
         return group.ready[variant(point)]
 
     def known_block(self, point: Point) -> int:
@@ -156,7 +173,13 @@ class Job:
             if self._harder is None:
                 count = math.ceil(share * self.count * max(len(self.points), 1))
                 chunk = second_tries(math.ceil(share * self.most_in_task(point)))
-                given = self.study, min(chunk, self.chunk_size or chunk), max(count, chunk)
-                effort = Effort(self.effort + 1)
-                self._harder = Job(*given, [], effort, self.compiling, self._snapshot)
+                self._harder = replace(
+                    self,
+                    chunk_size=min(chunk, self.chunk_size or chunk),
+                    count=max(count, chunk),
+                    points=[],
+                    effort=Effort(self.effort + 1),
+                    _variants={},
+                    _groups={},
+                )
             return self._harder

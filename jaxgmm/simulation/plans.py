@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -12,11 +12,13 @@ from jax import Array
 from jax.stages import Traced
 
 from jaxgmm.engine.chunking import Chunking
+from jaxgmm.engine.chunks import Member
 from jaxgmm.engine.devices import Precision, PyTree
+from jaxgmm.engine.jaxprs import Family, Outlines, unless_unreadable
 from jaxgmm.engine.plan import Plan, Tracing
-from jaxgmm.engine.programs.constants import Family
-from jaxgmm.engine.programs.outlines import Outlines
-from jaxgmm.engine.programs.ties import may_tie
+from jaxgmm.simulation.ties import may_tie
+
+_APART = "it compiles each point apart"
 
 
 class Ready(NamedTuple):
@@ -30,7 +32,6 @@ class Ready(NamedTuple):
 class Group:
     """Variants that can share an executable, with their programs."""
 
-    may_tie: bool = False  # then it has one variant, which is compiled alike for any amount of work
     traces: dict[Hashable, Traced] = field(default_factory=dict)
     ready: dict[Hashable, Ready] = field(default_factory=dict)
     _lock: threading.Semaphore = field(default_factory=threading.Semaphore)
@@ -44,50 +45,52 @@ class Group:
         tracing: Tracing,
     ) -> None:
         """Make every variant ready. The first two show what a replication has, and all share."""
-        chunking = replace(chunking, batches=None) if self.may_tie else chunking
-        given = member, arguments, chunking, dtype, tracing
+
+        def make_ready(keys: list[Hashable], one: Member, constants: list[list[object]]) -> None:
+            if not may_tie(one.reading):
+                plan = Plan(one, chunking, dtype, tracing=tracing)
+            elif len(keys) == 1:  # it is compiled alike for any grid and any amount of work
+                plan = Plan(one, replace(chunking, batches=None), dtype, tracing=tracing)
+            else:
+                return
+            self.ready |= {key: Ready(plan, own) for key, own in zip(keys, constants, strict=True)}
+
         with self._lock:
             if not self.ready and len(self.traces) > 1:
-                # A later JAX may lay out an operation otherwise. That must only cost time.
-                with suppress(KeyError, AttributeError, TypeError, ValueError):
-                    self.ready = _together(self.traces, *given)
+                together = None
+                with unless_unreadable(_APART):
+                    together = _as_one(list(self.traces.values()), member, arguments)
+                if together is not None:
+                    make_ready(list(self.traces), *together)
             for key, traced in self.traces.items():
                 if key not in self.ready:
-                    self.ready |= _together({key: traced}, *given)
+                    make_ready([key], *_as_one([traced], member, arguments))
 
 
-def _together(
-    traces: Mapping[Hashable, Traced],
-    member: PyTree,
-    arguments: PyTree,
-    chunking: Chunking,
-    dtype: Precision,
-    tracing: Tracing,
-) -> dict[Hashable, Ready]:
-    family = Family([traced.jaxpr for traced in traces.values()])
-    first = next(iter(traces.values()))
+def _as_one(traces: list[Traced], member: PyTree, arguments: PyTree) -> tuple[Member, list[list]]:
+    """One traced function for some variants, and the constants that make it each of them."""
+    family, outputs = Family(traces), traces[0].out_tree
 
     def replicate(own: PyTree, shared: tuple[list[Array], PyTree]) -> dict[str, Array]:
         constants, given = shared
-        return jax.tree.unflatten(first.out_tree, family(constants, *jax.tree.leaves((own, given))))
+        return jax.tree.unflatten(outputs, family(constants, *jax.tree.leaves((own, given))))
 
-    shared = family.constants[0], arguments
-    plan = Plan(replicate, member, shared, chunking, dtype, tracing=tracing)
-    return {key: Ready(plan, own) for key, own in zip(traces, family.constants, strict=True)}
+    one = Member(replicate, member, (family.constants[0], arguments))
+    one.function.trace(one.kinds, one.shared)  # now, so that the caller sees a failure
+    return one, family.constants
 
 
 def groups_of(traces: Mapping[Hashable, Traced]) -> dict[Hashable, Group]:
     """The group of each variant."""
-    outlines, groups, found = Outlines(), dict[Hashable, Group](), {}
-    ties: dict[Hashable, bool] = {}
+    labels: dict[Hashable, Hashable] = {key: key for key in traces}
+    if len(traces) > 1:
+        with unless_unreadable(_APART):
+            outlines = Outlines()
+            labels = {key: outlines.of(traced) for key, traced in traces.items()}
+    groups = {label: Group() for label in labels.values()}
     for key, traced in traces.items():
-        outline = outlines.outline(traced.jaxpr) if len(traces) > 1 else None
-        alike = outline, traced.in_tree, traced.out_tree
-        if alike not in ties:
-            ties[alike] = may_tie(traced.jaxpr.jaxpr, len(jax.tree.leaves(traced.args_info[0][0])))
-        found[key] = Group(may_tie=True) if ties[alike] else groups.setdefault(alike, Group())
-        found[key].traces[key] = traced
-    return found
+        groups[labels[key]].traces[key] = traced
+    return {key: groups[label] for key, label in labels.items()}
 
 
 class Stopwatch:

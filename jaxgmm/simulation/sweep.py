@@ -23,7 +23,7 @@ from jaxgmm.simulation.experiment.study import MAX_REPLICATIONS, Experiment, Str
 from jaxgmm.simulation.grid import Grid, Point, points_of, variant
 from jaxgmm.simulation.job import Job
 from jaxgmm.simulation.parts import Part
-from jaxgmm.simulation.randomness.checks import randomness_warnings
+from jaxgmm.simulation.randomness import check_randomness
 from jaxgmm.simulation.result import Outcome, SweepResult
 from jaxgmm.simulation.schedule import Schedule
 from jaxgmm.simulation.tasks import Pace, run_task
@@ -81,12 +81,13 @@ def sweep(
     progress: bool | None = None,
     dtype: Precision = "float64",
     draw: Draw | None = None,
+    same_experiment: bool = False,
 ) -> SweepResult:
     """Run `experiment(key, **point)` on all local cores and devices, or on a cluster.
 
     Replication r gets the key `jax.random.fold_in(jax.random.key(seed), r)` at every point, so
-    points share their random numbers, and no draw depends on how the work is divided. It warns
-    if the experiment draws from NumPy or `random`, uses one key twice, or ignores its key.
+    points share their random numbers, and no draw depends on how the work is divided. It refuses
+    an experiment that draws from NumPy or `random`, uses one key twice, or ignores its key.
 
     Args:
         experiment: one replication in JAX, which returns a dict of numbers or arrays. Dicts may
@@ -105,6 +106,8 @@ def sweep(
         draw: `draw(rng, **point)` makes one data set in NumPy, as arrays or a data frame, and the
             experiment gets that in place of the key. `rng` is a `Generator` that is fixed by the
             seed and the replication. Each function gets the grid's values that it has a name for.
+        same_experiment: your word that the checkpoint holds this experiment, where jaxgmm cannot
+            tell, as after an upgrade. The first saved replications must still come out the same.
 
     Returns:
         A `SweepResult`. `performance()` is the table of the methods' biases and coverages.
@@ -137,7 +140,7 @@ def sweep(
             tqdm(desc=_COMPILING, total=len(points) * replications, disable=hidden, unit_scale=True)
         )
         with job.compiling.running():
-            doubts = randomness_warnings(job, points)
+            check_randomness(job)
         schedule = Schedule(job, points, keep_draws, "local" if client is None else "cluster")
         if keep_draws:
             _check_memory([schedule.bytes[variant(point)] for point in points], replications)
@@ -150,11 +153,9 @@ def sweep(
         saver = None
         if checkpoint is not None:
             schedule.store = stack.enter_context(Checkpoint.locked(checkpoint))
-            admit(schedule.store, job, points, job.count)
+            admit(schedule.store, job, bool(same_experiment))
             saver = Saver(schedule.store)
             stack.callback(saver.flush)
-        for doubt in doubts:  # after any refusal, and before the long wait
-            warn(doubt)
 
         def start(task: tuple[int, int, int]) -> Future[tuple[Part, Pace]]:
             if cluster is not None:

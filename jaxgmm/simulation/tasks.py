@@ -10,7 +10,7 @@ import numpy as np
 from jaxgmm.engine import devices
 from jaxgmm.engine.plan import on_host
 from jaxgmm.errors import InputError
-from jaxgmm.simulation.device_tallies import DeviceTallies, any_before
+from jaxgmm.simulation.device_tallies import DeviceTallies
 from jaxgmm.simulation.grid import Point
 from jaxgmm.simulation.job import HIDDEN, Job
 from jaxgmm.simulation.parts import Collector, Part
@@ -72,14 +72,14 @@ def _draws(job: Job, point: Point, indices: np.ndarray) -> dict[str, np.ndarray]
 
 def _tallies(job: Job, point: Point, indices: np.ndarray) -> dict[str, Tally]:
     """The tallies of consecutive replications. Only draws that are redone go to the host."""
-    tallies, doubted = DeviceTallies(len(indices)), []
+    tallies, doubted = DeviceTallies(job.count, job.compiling.running), []
     for first, count, outputs in _pieces(job, point, indices):
         for message in _messages(outputs):
-            if any_before(outputs.pop(message), count):
+            if on_host(outputs.pop(message), count).any():
                 raise _invalid(message, point)
         doubts = outputs.pop(HIDDEN, None)
-        if doubts is not None and any_before(doubts, count):
-            doubted.append(indices[first + np.flatnonzero(on_host(doubts, count))])
+        if doubts is not None and (places := np.flatnonzero(on_host(doubts, count))).size:
+            doubted.append(indices[first + places])
         tallies.add(outputs, int(indices[first]), count, doubts)
     found = tallies.fetch()
     if doubted:
@@ -119,6 +119,7 @@ def run_task(job: Job, point: Point, start: int, stop: int, keep_draws: bool) ->
     """Some replications, and how fast they went, without any time of compiling."""
     plan = job.ready(point).plan
     began = time.perf_counter() - job.compiling.in_this_thread
-    part, most = _part(job, point, start, stop, keep_draws)
+    with jax.default_device(job.device):
+        part, most = _part(job, point, start, stop, keep_draws)
     seconds = time.perf_counter() - job.compiling.in_this_thread - began
     return part, Pace(plan.block, -(-(stop - start) // plan.block), max(seconds, 1e-6), most)

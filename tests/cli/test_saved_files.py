@@ -168,7 +168,7 @@ def test_a_closed_pipe_is_left_as_it_was(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "allocate", [lambda: np.empty(2**57), lambda: jax.numpy.zeros(2**57).block_until_ready()]
+    "allocate", [lambda: np.empty(2**57), lambda: jax.numpy.zeros(2**47).block_until_ready()]
 )
 def test_running_out_of_memory_gets_one_line(allocate, monkeypatch, capsys):
     monkeypatch.setattr(fit, "run", lambda _: allocate())

@@ -9,18 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
 from jaxgmm.engine import compilation, devices, plan
 from jaxgmm.engine.batches import chunking_for, run_batch
 from jaxgmm.engine.chunking import Chunking
+from jaxgmm.engine.chunks import Member
 from jaxgmm.engine.plan import Plan
-from jaxgmm.engine.programs.fixed_loops import with_fixed_loops
-from jaxgmm.engine.programs.jaxprs import equations
-from jaxgmm.kernels.numerics.distributions import chi2_tail
-from jaxgmm.kernels.numerics.loops import short_loop
 from jaxgmm.simulation import job
 
 pytestmark = pytest.mark.usefixtures("accelerator")
@@ -30,7 +26,6 @@ NO_ROOM = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1717986918
 class Compiled(NamedTuple):
     block: int
     lowered: str
-    optimised: str
 
 
 @pytest.fixture
@@ -40,7 +35,7 @@ def programs(monkeypatch):
 
     def noting(draft, device):
         found = compiled(draft, device)
-        seen.append(Compiled(draft.block, draft.lower().as_text(), found.run.as_text()))
+        seen.append(Compiled(draft.block, draft.lower().as_text()))
         return found
 
     monkeypatch.setattr(compilation, "_compiled", noting)
@@ -91,52 +86,42 @@ def cheap(key):
 
 
 @pytest.mark.slow
-def test_a_usual_study_has_no_loop_of_unknown_length_and_the_same_draws(programs, monkeypatch):
+def test_a_usual_study_compiles_once_and_has_the_same_draws(programs, monkeypatch):
     theirs = jg.sweep(study, {"n": [60, 5000]}, 2000)
+    assert len(programs) == 1
     monkeypatch.setattr(devices, "has_accelerator", lambda: False)
-    count, ours = len(programs), jg.sweep(study, {"n": [60, 5000]}, 2000)
-
-    def unknown_loops(program):
-        lines = program.optimised.splitlines()
-        return sum(" while(" in line and "known_trip_count" not in line for line in lines)
-
-    assert count == 1  # so no loop was cut short
-    assert unknown_loops(programs[0]) == 0 < unknown_loops(programs[1])
+    ours = jg.sweep(study, {"n": [60, 5000]}, 2000)
     for name in set(ours.to_frame()["output"]):
         assert_allclose(theirs.draws(name), ours.draws(name), rtol=1e-9, atol=1e-12)
 
 
-def halvings(x):
-    return short_loop(lambda s: s[0] > 1, lambda s: (s[0] / 2, s[1] + 1), (x, 0), rounds=4)[1]
+@pytest.mark.parametrize("count", [4096, 3000, 2049])
+def test_a_large_batch_goes_to_the_device_without_a_copy_on_the_host(count, monkeypatch):
+    data, sent, members = np.arange(count * 500.0).reshape(count, 500), [], plan.whole_members
+    monkeypatch.setattr(plan, "whole_members", lambda *a: sent.append(members(*a)) or sent[-1])
+    assert_array_equal(run_batch(jnp.max, (data,), (count,)), data[:, -1])
+    assert len(sent) > 1 and all(np.shares_memory(chunk, data) for chunk in sent)
 
 
-NESTINGS = {
-    "alone": halvings,
-    "jit": jax.jit(halvings),
-    "scan": lambda x: jax.lax.map(halvings, jnp.stack([x, x / 4])),
-    "cond": lambda x: jax.lax.cond(x > 3, halvings, lambda x: -1, x),
-    "while": lambda x: jax.lax.while_loop(lambda s: s < 9, lambda s: s + 1 + halvings(x), 0),
-    "vmap": lambda x: jax.vmap(halvings)(jnp.stack([x, x / 3, 0 * x])),
-}
+class Card(NamedTuple):
+    platform: str = "gpu"
+
+    def memory_stats(self):
+        return None
 
 
-@pytest.mark.parametrize("nesting", NESTINGS)
-def test_a_fixed_loop_is_right_or_says_that_it_was_cut_short(nesting):
-    function = NESTINGS[nesting]
-    for x in (2.5, 16.0):
-        found, cut_short = with_fixed_loops(function, jnp.asarray(x))
-        assert_array_equal(found, function(jnp.asarray(x)))
-        assert not cut_short
-    assert with_fixed_loops(function, jnp.asarray(16.5))[1]
-    fixed = jax.make_jaxpr(lambda x: with_fixed_loops(function, x))(1.0)
-    loops = sum(step.primitive.name == "while" for step in equations(fixed.jaxpr))
-    assert loops == (nesting == "while")
+def test_one_data_set_stays_on_the_host_unless_it_is_large_or_a_device_was_chosen(monkeypatch):
+    monkeypatch.setattr(devices, "in_use", lambda: [Card()])
+    assert devices.for_one_data_set(10**5, is_batch=False).platform == "cpu"
+    assert devices.for_one_data_set(10**8, is_batch=False) == Card()
+    assert devices.for_one_data_set(10**5, is_batch=True) == Card()
+    with jax.default_device("cpu"):  # which stands for the card here
+        assert devices.for_one_data_set(10**5, is_batch=False) == Card()
 
 
-def test_a_loop_that_is_cut_short_is_run_again_in_full(programs):
-    df = np.arange(1.0, 200)
-    assert_allclose(run_batch(chi2_tail, (df, df), df.shape), stats.chi2.sf(df, df))
-    assert len(programs) == 2
+def test_a_card_that_does_not_report_its_memory_is_named(monkeypatch, caplog):
+    monkeypatch.setattr(devices, "in_use", lambda: [Card("another")])
+    assert devices.device_memory() == 2**31 and "does not report its memory" in caplog.text
 
 
 @pytest.mark.parametrize("when", ["compiling", "running"])
@@ -159,7 +144,7 @@ def test_no_room_for_one_member_is_an_error_that_says_so(when, room_for):
 
 def test_the_runtime_s_own_lack_of_memory_is_recognised_and_no_other_error():
     with pytest.raises(Exception, match="memory") as caught:
-        jnp.zeros((2**30, 2**27)).block_until_ready()
+        jnp.zeros((2**30, 2**17)).block_until_ready()
     assert devices.is_out_of_memory(caught.value)
     assert not devices.is_out_of_memory(jax.errors.JaxRuntimeError("INTERNAL: a fault"))
 
@@ -167,7 +152,7 @@ def test_the_runtime_s_own_lack_of_memory_is_recognised_and_no_other_error():
 def test_a_chunk_is_bounded_by_the_memory_and_by_the_task(monkeypatch, programs):
     def chunk(numbers, chunking):
         member = jax.ShapeDtypeStruct((numbers,), float)
-        return Plan(lambda own, _: own.sum(), member, (), chunking).chunk
+        return Plan(Member(lambda own, _: own.sum(), member, ()), chunking).chunk
 
     assert chunk(10, Chunking(300)) == 300
     assert chunk(10, Chunking(10**9, task=5000)) == 5000
@@ -199,7 +184,9 @@ def test_shared_arguments_are_sent_once(monkeypatch):
     sent, put = [], jax.device_put
     monkeypatch.setattr(jax, "device_put", lambda a, device: sent.append(a) or put(a, device))
     table, members = np.arange(1000.0), np.arange(100)
-    own = Plan(lambda j, table: table[j], members[0], table, Chunking(100, chunk=10))
+    with jax.enable_x64():
+        one = Member(lambda j, table: table[j], members[0], table)
+    own = Plan(one, Chunking(100, chunk=10))
     assert_array_equal(own.call(members, table, 0, 100), members)
     assert len(sent) == 1
     assert_array_equal(own.call(members, -table, 0, 100), -members)
@@ -211,8 +198,9 @@ def test_every_product_asks_for_the_highest_precision_in_every_thread(programs, 
         return {"b": k.linear_fit(k.prepare(rows)).params, "own": rows.z.T @ rows.z}
 
     data, texts = draw((3,), q=8), []
-    with jax.default_matmul_precision("bfloat16"), pytest.warns(jg.JaxgmmWarning, match="float32"):
-        texts.append(jax.jit(lambda *d: jg.IV(*d).fit().params).lower(*data).as_text())
+    with jax.default_matmul_precision("bfloat16"):
+        own = jax.jit(lambda *d: jg.IV(*d, dtype="float32").fit().params)
+        texts.append(own.lower(*data).as_text())
     jg.IV(*data, dtype="float32").fit()
     jg.IV(*(a[0] for a in data), cov="robust", dtype="float32").fit()
     room_for(2, "running")  # so that a worker compiles again

@@ -1,12 +1,14 @@
 """The folder of compiled programs. Each fault of it costs one compilation, and nothing else."""
 
 import errno
+import gc
 import os
 import shutil
 import stat
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -118,6 +120,32 @@ def test_a_failure_to_store_leaves_nothing(owner, name, error, folder, compiled,
         assert [compiled(), compiled()] == [1, 1]
     assert not list(folder.glob("*"))
     assert [compiled(), compiled()] == [1, 0]
+
+
+def test_a_program_that_cannot_be_stored_is_named(compiled, monkeypatch, caplog):
+    monkeypatch.setattr(compilation, "serialize", lambda _: 1 / 0)
+    assert compiled() == 1 and "cannot store a program" in caplog.text
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
+def test_programs_leave_the_memory_before_its_mappings_run_out(folder, monkeypatch):
+    def mappings():
+        gc.collect()
+        return len(Path("/proc/self/maps").read_bytes().splitlines())
+
+    def long(a):
+        return [jax.numpy.sin(a[:size]) for size in range(1, 60)]
+
+    limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+    compilation.forget_programs()
+    before = mappings()
+    run_batch(long, (np.ones(60),))
+    assert mappings() > before + 100
+    monkeypatch.setattr(
+        compilation, "is_crowded", partial(compilation.is_crowded, (before + 100) / limit)
+    )
+    run_batch(contrast, (np.ones(2),))
+    assert mappings() < before + 100
 
 
 def test_a_file_in_the_folders_place_is_left_alone(folder, compiled):

@@ -6,25 +6,22 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from jaxgmm.engine import cgroups
+from jaxgmm.engine import memory
 from jaxgmm.engine.memory import free_memory
 
 MACHINE = 10**6
-V2 = "30 23 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
-V1 = "36 32 0:33 {} /sys/fs/cgroup/memory rw,relatime - cgroup cgroup rw,memory\n"
 UNLIMITED = 9223372036854771712
 
-# Each has the files `cgroup` and `mountinfo`, those under /sys/fs/cgroup, and the bytes left.
+# Each has the file /proc/self/cgroup, those under /sys/fs/cgroup, and the bytes left.
 SYSTEMS = {
-    "no files": (None, None, {}, MACHINE),
-    "v2 container": ("0::/", V2, {"memory.max": 1000, "memory.current": 300}, 700),
-    "v2 without proc": (None, None, {"memory.max": 1000}, 1000),
-    "v2 without a limit": ("0::/", V2, {"memory.max": "max", "memory.current": 5}, MACHINE),
-    "v2 over its limit": ("0::/", V2, {"memory.max": 1000, "memory.current": 1200}, 0),
-    "v2 outside its namespace": ("0::/../other", V2, {"memory.max": 1000}, 1000),
+    "no files": (None, {}, MACHINE),
+    "v2 container": ("0::/", {"memory.max": 1000, "memory.current": 300}, 700),
+    "v2 without proc": (None, {"memory.max": 1000}, 1000),
+    "v2 without a limit": ("0::/", {"memory.max": "max", "memory.current": 5}, MACHINE),
+    "v2 over its limit": ("0::/", {"memory.max": 1000, "memory.current": 1200}, 0),
+    "v2 outside its namespace": ("0::/../other", {"memory.max": 1000}, 1000),
     "v2 caches are free, and shared memory is not": (
         "0::/job",
-        V2,
         {
             "job/memory.max": 1000,
             "job/memory.current": 900,
@@ -34,7 +31,6 @@ SYSTEMS = {
     ),
     "v2 ancestor that others fill": (
         "0::/user/job/step",
-        V2,
         {
             "user/job/step/memory.max": "max",
             "user/job/memory.max": 1000,
@@ -47,7 +43,6 @@ SYSTEMS = {
     ),
     "v1 batch job beside v2": (
         "5:cpu,cpuacct:/\n4:memory:/slurm/job:7/step\n0::/",
-        V1.format("/") + V2.replace("fs/cgroup", "fs/cgroup/unified"),
         {
             "memory/memory.limit_in_bytes": UNLIMITED,
             "memory/slurm/job:7/step/memory.limit_in_bytes": UNLIMITED,
@@ -59,33 +54,25 @@ SYSTEMS = {
     ),
     "v1 container whose group is the mount": (
         "4:memory:/docker/abc/inner",
-        V1.format("/docker/abc"),
         {"memory/inner/memory.limit_in_bytes": 1000, "memory/inner/memory.usage_in_bytes": 100},
         900,
     ),
     "v1 ancestor out of sight": (
         "4:memory:/pod/abc",
-        V1.format("/pod/abc"),
         {
             "memory/memory.limit_in_bytes": UNLIMITED,
             "memory/memory.stat": "hierarchical_memory_limit 800",
         },
         800,
     ),
-    "v1 without mountinfo": ("4:memory:/a", None, {"memory/a/memory.limit_in_bytes": 70}, 70),
-    "another place": (
-        "0::/a",
-        V2.replace("fs/cgroup", r"fs/cgroup/my\040groups"),
-        {"my groups/a/memory.max": 70},
-        70,
-    ),
-    "nonsense": ("?\n::\n", "- -\n1 - cgroup", {"memory.max/x": 1, "memory.stat": "a b"}, MACHINE),
+    "v1 group": ("4:memory:/a", {"memory/a/memory.limit_in_bytes": 70}, 70),
+    "nonsense": ("?\n::\n", {"memory.max/x": 1, "memory.stat": "a b"}, MACHINE),
 }
 
 
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
-    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=MACHINE))
     monkeypatch.setattr(resource, "getrlimit", lambda _: (resource.RLIM_INFINITY,) * 2)
     return tmp_path
@@ -93,9 +80,9 @@ def machine(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_the_tightest_group_decides(system, machine):
-    groups, mounts, files, left = SYSTEMS[system]
+    groups, files, left = SYSTEMS[system]
     files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts}).items():
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
         if text is not None:
             (machine / name).parent.mkdir(parents=True, exist_ok=True)
             (machine / name).write_text(f"{text}\n")

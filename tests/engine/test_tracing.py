@@ -1,5 +1,8 @@
 """After any edit, a user's function is run as it now is."""
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ import pytest
 import jaxgmm as jg
 from jaxgmm.engine import tracing
 from jaxgmm.engine.batches import run_batch
+from jaxgmm.engine.chunks import aligned
 from jaxgmm.engine.computation import Computation, shared
 from jaxgmm.engine.tracing import UserFunction
 
@@ -22,6 +26,11 @@ def slope(at):
 EDITS = {
     "a global": ("C = 1", "C * a", "C = 2"),
     "an array, in place": ("C = np.ones(2)", "C[:1] * a + 0 * (C @ C)", "C *= 2"),
+    "a large array in a jitted helper": (
+        "C = np.ones(999)\ng = jax.jit(lambda a: (C * a)[-1:])",
+        "g(a)",
+        "C[-1] = 2",
+    ),
     "a slice": ("S = slice(0, 1)", "jnp.array([1.0, 2.0])[S] * a", "S = slice(1, 2)"),
     "a jitted helper": ("g = jax.jit(lambda a: a)", "g(a)", "g = jax.jit(lambda a: 2 * a)"),
     "a global of a jitted helper": ("C = 1\ng = jax.jit(lambda a: C * a)", "g(a)", "C = 2"),
@@ -91,6 +100,30 @@ def test_an_edit_is_seen(edit, way):
     assert (first, run()) == (1, 2)
 
 
+@pytest.mark.parametrize("way", ["in a computation", "in a sweep"])
+def test_a_kept_program_does_not_follow_the_array_that_it_was_made_from(way):
+    def total(array):
+        helper = jax.jit(lambda a: (a * array).sum(keepdims=True))
+        if way == "in a computation":
+            return run_batch(Slope(UserFunction.of(helper, np.ones(1))), (np.ones(1),))
+        result = jg.sweep(lambda key: {"a": helper(1 + 0 * jax.random.normal(key))}, None, 2)
+        return result.draws("a")[0, 0, 0]
+
+    first = aligned(np.ones, 200, np.dtype(float))  # which XLA reads where it lies
+    assert total(first) == 200
+    first *= 2
+    assert total(np.ones(200)) == 200
+
+
+def test_an_edit_to_a_rule_for_vmap_is_seen():
+    scale, same = {}, jax.custom_batching.custom_vmap(lambda a: a)
+    same.def_vmap(lambda size, batched, a: (scale["by"] * a, True))
+    assert [run_batch(lambda a: same(a), (np.ones(2),), (2,))[0] for scale["by"] in (1, 2)] == [
+        1,
+        2,
+    ]
+
+
 def test_a_model_sees_an_edit_and_compiles_only_for_new_operations(compilations):
     values, settings = np.arange(1.0, 9.0)[:, None], {"shift": np.zeros(1), "power": 1}
 
@@ -128,10 +161,14 @@ def test_functions_of_results_see_an_edit(draw):
 
 
 def test_snapshots_do_not_pile_up_in_jax(monkeypatch):
-    from jax._src.interpreters.partial_eval import trace_to_jaxpr
+    class Marker:
+        """Stands for a trace: JAX keeps it for as long as that."""
 
-    monkeypatch.setattr(tracing, "_KEPT_SNAPSHOTS", 5)
-    for _ in range(40):
+    monkeypatch.setattr(tracing, "_MOST_BYTES", 5 * tracing._FUNCTION_BYTES)
+    helper, alive = jax.jit(lambda a, marker: a, static_argnums=1), weakref.WeakSet()
+    for _ in range(20):
+        alive.add(marker := Marker())
         with tracing.Snapshot().active():
-            jax.eval_shape(lambda a: jnp.sum(a), np.ones(2))
-    assert trace_to_jaxpr.cache_info().currsize < 20
+            helper.trace(np.ones(2), marker)
+    gc.collect()
+    assert 1 <= len(alive) <= 6

@@ -223,7 +223,7 @@ def test_only_a_sweep_with_ill_conditioned_draws_compiles_the_careful_pass(troub
         return {"fit": (fit.params, fit.std_errors, fit.j_test)}
 
     assert_same_in_a_sweep(draw, verbs, 8)
-    assert efforts == [Effort.QUICK, Effort.CAREFUL][: 1 + trouble]
+    assert list(dict.fromkeys(efforts)) == [Effort.QUICK, Effort.CAREFUL][: 1 + trouble]
 
 
 @pytest.mark.filterwarnings("ignore:.*(failed and are NaN|outputs are NaN)")

@@ -92,12 +92,37 @@ def test_a_nonlinear_fit_and_its_tests_have_gradients_in_what_the_moments_captur
     assert_allclose(jax.jit(jax.jacrev(parts))(1.0), central_difference(parts, 1.0, 1.0), 1e-4)
 
 
-def test_single_precision_is_not_silent(draw):
-    y, x, z = draw()
-    with pytest.warns(jg.JaxgmmWarning, match="traced in float32.*enable_x64"):
-        jax.eval_shape(lambda y: jg.IV(y, x, z).fit(), y)
-    fit = jax.jit(lambda y: jg.IV(y, x, z, dtype="float32").fit())(y)
-    assert_allclose(fit.params, jg.IV(y, x, z).fit().params, 1e-4)
+def _mean(theta, rows):
+    return rows[:, None] - theta
+
+
+IN_SINGLE_PRECISION = {
+    "linear": lambda y, x, z, **dtype: jg.IV(y, x, z, **dtype).fit(),
+    "nonlinear": lambda y, x, z, **dtype: jg.GMM(_mean, y, [0.0], **dtype).fit("one-step"),
+    "panel": lambda y, x, z, **dtype: jg.DynamicPanel(y.reshape(20, 4), **dtype).fit("one-step"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*instruments")
+@pytest.mark.parametrize("kind", IN_SINGLE_PRECISION)
+def test_single_precision_must_be_asked_for(kind, draw):
+    (y, x, z), fit = draw(), IN_SINGLE_PRECISION[kind]
+    with pytest.raises(jg.InputError, match=r'traced in float32.*enable_x64.*dtype="float32"'):
+        jax.eval_shape(lambda y: fit(y, x, z).params, y)
+    traced = jax.jit(lambda y: fit(y, x, z, dtype="float32").params)(y)
+    for params in (traced, fit(y, x, z, dtype="float32").params):
+        assert_allclose(params, fit(y, x, z).params, 1e-4)
+
+
+def test_a_design_like_given_data_can_be_asked_for_single_precision(draw):
+    design = jg.designs.like(jg.IV(*draw()))
+    found = jax.eval_shape(lambda key: design.model(key, dtype="float32").fit(), jax.random.key(0))
+    assert found.params.dtype == np.float32
+
+
+def test_a_traced_option_does_not_lower_a_model_s_precision(draw):
+    with pytest.raises(jg.InputError, match="traced in float32"):
+        jax.eval_shape(lambda value: jg.IV(*draw()).test(value, "ar").p_value, 1.0)
 
 
 @pytest.mark.parametrize(

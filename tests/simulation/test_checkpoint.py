@@ -53,7 +53,7 @@ def test_more_replications_and_points_redo_nothing(keep, tmp_path, work):
     assert jg.load(tmp_path).completed.tolist() == [3000] * 3
 
 
-def test_another_sweep_is_refused_and_a_rewritten_experiment_is_not(tmp_path):
+def test_another_sweep_is_refused_and_a_rewritten_experiment_needs_the_user_s_word(tmp_path):
     def run(function=experiment, grid=GRID, **options):
         return jg.sweep(function, grid, 5000, checkpoint=tmp_path, **options)
 
@@ -67,17 +67,18 @@ def test_another_sweep_is_refused_and_a_rewritten_experiment_is_not(tmp_path):
         ({"independent": True, "dtype": "float32"}, "independent was False.*dtype was"),
         ({"grid": {"shift": [0.0]}}, "the grid had"),
         ({"function": lambda key, **at: experiment(key, cut=3.3, **at)}, "mean of 'rare' was"),
-        ({"function": lambda key, **at: {"other": 1.0}}, "now has other"),
+        ({"function": lambda key, **at: {"other": jax.random.normal(key)}}, "now has other"),
     ]:
         with pytest.raises(jg.CheckpointError, match=message):
-            run(**options)
+            run(**options, same_experiment=True)
     with jax.threefry_partitionable(False), pytest.raises(jg.CheckpointError, match="generator"):
         run()
     held = "Another sweep.*If none is running.*delete .*lock"
     with checkpoint.Checkpoint.locked(tmp_path), pytest.raises(jg.CheckpointError, match=held):
         run()
-    with pytest.warns(jg.JaxgmmWarning, match="has changed"):
-        same(run(rewritten), first)
+    with pytest.raises(jg.CheckpointError, match="same_experiment"):
+        run(rewritten)
+    same(run(rewritten, same_experiment=True), first)
 
 
 def test_whole_numbers_are_the_same_points_as_floats(tmp_path, work):
@@ -171,11 +172,14 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_result(tmp_path):
     same(scope["run"](saved + 1000, tmp_path), scope["run"](saved + 1000))
 
 
-@pytest.mark.parametrize("kind", ["draws", "tallies"])
+@pytest.mark.parametrize("kind", ["draws", "tallies", "two_programs"])
 def test_version_1_opens_and_resumes(kind, tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "version_1" / kind, tmp_path / kind)
     same(jg.load(folder), jg.sweep(experiment, GRID, 20))
-    extended = jg.sweep(experiment, GRID, 30, 0, None, kind == "draws", folder)
+    arguments = experiment, GRID, 30, 0, None, kind != "tallies", folder
+    with pytest.raises(jg.CheckpointError, match=r"jaxgmm 0\.1\.0.*same_experiment=True"):
+        jg.sweep(*arguments)
+    extended = jg.sweep(*arguments, same_experiment=True)
     same(extended, jg.sweep(experiment, GRID, 30))
     manifest = folder / "manifest.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 99}))

@@ -189,7 +189,7 @@ def endless_sweep(client):
 
 
 @pytest.mark.slow
-def test_an_adaptive_cluster_sees_work_with_one_worker_and_with_none(client):
+def test_an_adaptive_cluster_sees_work_with_one_worker_and_with_none(client, caplog):
     def wanted():
         return client.sync(client.scheduler.adaptive_target)
 
@@ -197,6 +197,7 @@ def test_an_adaptive_cluster_sees_work_with_one_worker_and_with_none(client):
     wait_for(lambda: not client.nthreads())
     with endless_sweep(client):
         wait_for(lambda: wanted() == 1)
+        wait_for(lambda: "has no worker, so the sweep is waiting" in caplog.text)
         client.cluster.scale(1)
         client.wait_for_workers(1)
         time.sleep(10)  # by now the scheduler knows how long a task takes

@@ -11,6 +11,8 @@ import jaxgmm as jg
 from jaxgmm.results.traceable.scores import scored
 from jaxgmm.simulation import device_tallies, tasks
 from jaxgmm.simulation.device_tallies import DeviceTallies
+from jaxgmm.simulation.experiment.study import Streams, Study
+from jaxgmm.simulation.job import Job
 from jaxgmm.simulation.summaries import BUCKETS, Tally, elements
 
 
@@ -57,11 +59,24 @@ def test_a_sweep_copies_no_draws_unless_the_device_has_no_room(has_room, acceler
     kept, copied, on_host = jg.sweep(logs, None, 5000, chunk_size=1000), [], tasks.on_host
     monkeypatch.setattr(tasks, "on_host", lambda *piece: copied.append(piece[1]) or on_host(*piece))
     if not has_room:
-        monkeypatch.setattr(device_tallies, "_add_numbers", no_room)
+        monkeypatch.setattr(device_tallies, "program", no_room)
     tallied = jg.sweep(logs, None, 5000, chunk_size=1000, keep_draws=False)
     assert sum(copied) == (0 if has_room else 5000)
     assert_frame_equal(tallied.to_frame(), kept.to_frame(), rtol=1e-10)
     assert_frame_equal(tallied.failures(), kept.failures())
+
+
+def test_tasks_of_any_length_share_a_program_and_it_counts_as_compiling(accelerator, compilations):
+    def experiment(key):
+        return {"a name of its own": jax.random.normal(key)}
+
+    job = Job(Study(experiment, Streams.checked(0, False, "float64")), 100, 5000, [{}])
+    job.ready({})
+    compilations.clear()
+    before = job.compiling.seconds
+    for start, stop in [(0, 30), (30, 280), (280, 1000)]:
+        tasks.run_task(job, {}, start, stop, keep_draws=False)
+    assert len(compilations) == 1 and job.compiling.seconds - before > compilations[0]
 
 
 def test_an_invalid_option_stops_a_sweep_that_keeps_no_draws(accelerator):

@@ -89,17 +89,16 @@ def test_a_checkpoint_refuses_another_draw(tmp_path):
         run(3)
 
 
-@pytest.mark.parametrize(
-    ("draw", "message"),
-    [
-        (lambda rng: np.random.normal(), "other data for the same generator"),
-        (lambda rng: np.random.default_rng(1).normal(), "same data in each replication"),
-    ],
-)
-def test_a_draw_that_does_not_use_its_generator_gets_a_warning(draw, message):
-    with pytest.warns(jg.JaxgmmWarning, match=message) as caught:
-        jg.sweep(lambda x: {"x": x}, {}, 5, draw=draw)
+def test_a_draw_that_does_not_use_its_generator_is_named():
+    def run(draw):
+        return jg.sweep(lambda x: {"x": x}, {}, 5, draw=draw).draws("x")
+
+    with pytest.warns(jg.JaxgmmWarning, match="other data for the same generator") as caught:
+        run(lambda rng: np.random.normal())
     assert len(caught) == 1
+    with pytest.raises(jg.InputError, match="same data in each replication"):
+        run(lambda rng: np.random.default_rng(1).normal())
+    assert not run(lambda rng: 1.0 * (rng.random() < 1e-9)).any()  # a rare event is no fault
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,12 @@ import pytest
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
-from jaxgmm.engine import compilation
-from jaxgmm.engine.programs import equations
-from jaxgmm.engine.programs.ties import may_tie
+from jaxgmm.engine import compilation, jaxprs
+from jaxgmm.engine.lowered import Reading
 from jaxgmm.kernels.numerics.lanes import stored
 from jaxgmm.simulation import sweep as sweep_module
 from jaxgmm.simulation.experiment.study import Streams, Study
+from jaxgmm.simulation.ties import may_tie
 
 
 def wishart(key, *, n):
@@ -34,16 +34,10 @@ def nested(key, *, n):
         jax.lax.while_loop(lambda a: a < n, lambda a: a + abs(x[0]) + n / 7, 0.0),
         jax.lax.cond(x[0] > 0, lambda: x[1] * n, lambda: x[2] - n),
         twice(x[1]),
+        jax.lax.platform_dependent(cpu=lambda: x[2] * n, default=lambda: x[2] / n),
         k.moment_covariance(jnp.outer(x, jnp.array([1, n])), k.Covariance("robust"))[0, 1],
     ]
     return {"x": jnp.stack(found), "n": n}
-
-
-@pytest.fixture
-def cold(monkeypatch, compilations):
-    monkeypatch.setenv("JAXGMM_CACHE", "off")
-    monkeypatch.setattr(compilation, "_programs", type(compilation._programs)())
-    return compilations
 
 
 def assert_is_each_point_alone(experiment, result):
@@ -60,6 +54,26 @@ def test_points_that_differ_in_constants_compile_once(experiment, cold):
     jg.sweep(experiment, {"n": [20, 33]}, 3)
     assert len(cold) == 1
     assert_is_each_point_alone(experiment, result)
+
+
+@pytest.mark.parametrize("size", [4, 5000])
+def test_each_point_has_the_array_that_its_own_run_wrote(size):
+    pi = np.zeros(size)
+
+    def experiment(key, *, q):
+        pi[:], pi[:q] = 0, 1
+        return {"x": jax.random.normal(key), "sum": jnp.sum(pi)}
+
+    assert jg.sweep(experiment, {"q": [1, 4]}, 2).draws("sum")[:, 0].tolist() == [1, 4]
+
+
+def test_points_may_differ_in_a_fixed_key():
+    keys = {j: jax.random.key(j) for j in (1, 2)}
+
+    def experiment(key, *, j):
+        return {"x": jax.random.normal(key) + jax.random.normal(keys[j])}
+
+    assert_is_each_point_alone(experiment, jg.sweep(experiment, {"j": [1, 2]}, 3))
 
 
 def shaped(key, *, size, name, shift):
@@ -83,9 +97,10 @@ def test_other_shapes_and_operations_compile_side_by_side(cold, monkeypatch):
     assert_is_each_point_alone(shaped, result)
 
 
-def test_an_operation_that_cannot_be_rebuilt_costs_only_time(cold, monkeypatch):
-    monkeypatch.setitem(equations._CONTROL, "scan", lambda equation, *_: equation.params["gone"])
-    result = jg.sweep(nested, {"n": [20, 50]}, 3)
+def test_an_operation_that_cannot_be_rebuilt_is_told_and_costs_only_time(cold, monkeypatch):
+    monkeypatch.setattr(jaxprs, "_rebuilt", lambda equation, *_: equation.params["gone"])
+    with pytest.warns(jg.JaxgmmWarning, match="cannot read.*compiles each point apart"):
+        result = jg.sweep(nested, {"n": [20, 50]}, 3)
     assert len(cold) == 2
     assert_is_each_point_alone(nested, result)
 
@@ -131,4 +146,4 @@ def test_what_may_tie(ties, output):
     def experiment(key):
         return output(jax.random.randint(key, (), 0, 10), jax.random.normal(key, (10,)))
 
-    assert may_tie(jax.make_jaxpr(experiment)(jax.random.key(0)).jaxpr) == ties
+    assert may_tie(Reading(jax.jit(experiment).trace(jax.random.PRNGKey(0)))) == ties

@@ -1,11 +1,11 @@
-"""The warnings of frozen draws, reused keys and ignored keys, and their absence."""
+"""Frozen draws, reused keys and ignored keys are refused, and sound experiments are not."""
 
 import random
-import warnings
+import threading
+import time
 from functools import partial
 from types import ModuleType, SimpleNamespace
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from numpy.random import default_rng
 import jaxgmm as jg
 from jaxgmm.simulation.experiment.study import Streams, Study
 from jaxgmm.simulation.job import Job
-from jaxgmm.simulation.randomness.checks import randomness_warnings
+from jaxgmm.simulation.randomness import check_randomness
 
 DESIGN = jg.designs.LinearIV(20, [0.5, 0.2], errors="t")
 GAUSSIAN = jg.designs.LinearIV(20, [0.5, 0.2])
@@ -27,26 +27,23 @@ SETTINGS = ModuleType("settings")
 SETTINGS.streams = {"noise": [default_rng(1)]}
 
 
-def said(function):
-    """The warnings for an experiment whose outputs are a function's. Nothing is compiled."""
+def check(function):
+    """Check an experiment whose outputs are a function's. Nothing is compiled."""
 
     def experiment(key):
         return {f"x{j}": leaf for j, leaf in enumerate(jax.tree.leaves(function(key)))}
 
-    study = Study(experiment, Streams.checked(0, False, "float64"))
-    return randomness_warnings(Job(study, None, 9), [{}])
+    job = Job(Study(experiment, Streams.checked(0, False, "float64")), None, 9, [{}])
+    check_randomness(job)
+    return job
+
+
+def is_accepted(function):
+    return bool(check(function).output_names())
 
 
 def cases(**functions):
     return pytest.mark.parametrize("function", functions.values(), ids=list(functions))
-
-
-def heard(*arguments, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = jg.sweep(*arguments, **options)
-    assert all(w.category is jg.JaxgmmWarning and w.filename == __file__ for w in caught)
-    return result, [str(w.message) for w in caught]
 
 
 def holding(generator, draw):
@@ -77,15 +74,16 @@ class Noise:
     in_a_module=lambda: SETTINGS.streams["noise"][0].normal(),
     under_jit=jax.jit(lambda: RNG.normal()),
     unseeded=lambda: default_rng().normal(),
-    unseeded_coin=lambda: np.random.default_rng().integers(2),
+    shuffled_in_place=holding(np.arange(50.0), lambda z: np.random.shuffle(z) or jnp.sin(z)),
+    clock=lambda: default_rng(time.perf_counter_ns()).normal(),
     unseeded_random_state=lambda: np.random.RandomState().normal(),
     unseeded_bits=jax.jit(lambda: np.random.Generator(np.random.Philox()).normal()),
     unseeded_python=lambda: random.Random().random(),
     system=lambda: random.SystemRandom().random(),
 )
 def test_host_draws_are_frozen(function):
-    [message] = said(lambda key: normal(key) + function())
-    assert "frozen" in message and "jax.random" in message
+    with pytest.raises(jg.InputError, match=r"frozen.*jax\.random"):
+        check(lambda key: normal(key) + function())
 
 
 @cases(
@@ -99,32 +97,38 @@ def test_host_draws_are_frozen(function):
     unused_generator=lambda: float(RNG is None),
 )
 def test_a_fixed_design_is_deliberate(function):
-    assert said(lambda key: normal(key) + function()) == []
+    assert is_accepted(lambda key: normal(key) + function())
 
 
-def test_the_watch_changes_no_draw_and_leaves_nothing_behind():
-    rng, hooks = default_rng(5), (random._urandom, random.Random.seed)
-    result, messages = heard(lambda key, n: {"x": rng.normal()}, {"n": [1, 2]}, 3)
-    first, second, third = default_rng(5).normal(size=3)
-    np.testing.assert_array_equal(result.draws("x"), [[first] * 3, [second] * 3])
-    assert len(messages) == 1 and rng.normal() == third
-    assert hooks == (random._urandom, random.Random.seed)
+def test_a_frozen_draw_at_one_point_stops_a_sweep_before_anything_is_saved(tmp_path):
+    def experiment(key, *, errors):
+        return {"x": normal(key) + (RNG.standard_t(3) if errors == "t" else 0.0)}
+
+    with pytest.raises(jg.InputError, match=r"at \{'errors': 't'\}"):
+        jg.sweep(experiment, {"errors": ["normal", "t"]}, 3, checkpoint=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
 
 
-def test_the_watch_spawns_no_generator_of_its_own():
-    rng = default_rng(5)
-    assert len(said(lambda key: normal(key) + rng.spawn(1)[0].normal())) == 1
-    assert rng.bit_generator.seed_seq.n_children_spawned == 1
+def test_another_thread_that_draws_is_no_fault_of_the_experiment():
+    def experiment(key):
+        other = threading.Thread(target=random.random)
+        other.start()
+        other.join()
+        return normal(key)
+
+    assert is_accepted(experiment)
 
 
-def test_a_seeded_generator_costs_no_second_trace():
-    once = chex.assert_max_traces(lambda key: normal(key) + default_rng(0).normal(), n=1)
-    assert said(once) == []
+def test_a_function_that_is_made_in_each_run_is_no_difference():
+    def experiment(key):
+        return jax.pure_callback(lambda x: x, jax.ShapeDtypeStruct((), float), normal(key))
+
+    assert is_accepted(experiment)
 
 
 def test_an_experiment_that_can_be_traced_only_once_still_runs():
     seeds = [0]
-    assert said(lambda key: normal(key) + np.random.RandomState(seeds.pop()).normal()) == []
+    assert is_accepted(lambda key: normal(key) + np.random.RandomState(seeds.pop()).normal())
 
 
 def looped(body, start, xs=None, length=None):
@@ -147,6 +151,17 @@ def until_large(key, next_key):
 def either(key):
     choice, own = split(key)
     return lax.cond(uniform(choice) < 0.5, normal, uniform, own)
+
+
+def folded(key, numbers):
+    return jax.vmap(lambda i: normal(fold_in(key, i)))(numbers)
+
+
+def simulated_moments(for_data, for_moments):
+    def moments(theta, data):
+        return data - theta - normal(for_moments, data.shape)
+
+    return jg.GMM(moments, normal(for_data, (20, 1)), [0.0]).fit().params
 
 
 def with_keys(count, function):
@@ -176,19 +191,27 @@ def with_keys(count, function):
     scan_same_fold=lambda key: lax.fori_loop(0, 9, lambda i, s: s + normal(fold_in(key, 1)), 0.0),
     two_scans=lambda key: [lax.map(lambda i: normal(fold_in(key, i)), jnp.arange(9)) for _ in "ab"],
     while_loop=lambda key: until_large(key, lambda own: (own, own)),
-    vmap_enclosing=lambda key: jax.vmap(lambda mean: mean + normal(key))(jnp.arange(3.0)),
-    vmap_of_jit=lambda key: jax.vmap(jax.jit(lambda m: m + normal(key)))(jnp.arange(3.0)),
-    vmap_copies=lambda key: jax.vmap(normal)(jnp.stack([key, key])),
+    two_copies=lambda key: [normal(own) for own in jnp.stack([key, key])],
+    units_and_periods=lambda key: [folded(key, jnp.arange(count)) for count in (5, 8)],
+    folds_and_a_child=lambda key: (folded(key, jnp.arange(5)), normal(split(key)[0])),
+    fold_and_loop=lambda key: lax.fori_loop(
+        0, 2, lambda i, _: normal(fold_in(key, i)), normal(fold_in(key, 1))
+    ),
+    child_of_a_clone=lambda key: [normal(own) for own in [split(clone(key))[0]] * 2],
+    data_and_moments=lambda key: simulated_moments(key, key),
     vmap_twice=with_keys(4, lambda keys: jax.vmap(normal)(keys) + jax.vmap(uniform)(keys)),
     vmap_overlap=with_keys(4, lambda k: jax.vmap(normal)(k[:2]) + jax.vmap(normal)(k[1:3])),
-    gathered=with_keys(4, lambda keys: jax.vmap(normal)(keys[jnp.array([0, 2, 0])])),
+    same_index=with_keys(
+        4, lambda k: lax.fori_loop(0, 4, lambda i, s: s + normal(k[i]) + uniform(k[i]), 0.0)
+    ),
+    design_and_its_child=lambda key: (GAUSSIAN.gram(key).zz, normal(fold_in(key, 0))),
     branch_and_after=with_keys(
         2, lambda k: lax.cond(normal(k[0]) > 0, normal, uniform, k[1]) + normal(k[1])
     ),
 )
 def test_a_key_is_used_twice(function):
-    [message] = said(function)
-    assert "key twice" in message and "jax.random.split" in message
+    with pytest.raises(jg.InputError, match=r"key twice.*jax\.random\.split"):
+        check(function)
 
 
 def samplers(key):
@@ -214,6 +237,10 @@ def samplers(key):
     folded_designs=lambda key: [GAUSSIAN.gram(fold_in(key, j)).zz for j in range(2)],
     drawn_fold=lambda key: normal(fold_in(key, jax.random.bits(key, dtype="uint32"))),
     cloned=lambda key: (DESIGN.rows(key), DESIGN.rows(clone(key))),
+    simulated_moments=lambda key: simulated_moments(*split(key)),
+    folds_apart=lambda key: [folded(key, first + jnp.arange(5)) for first in (0, 5)],
+    rejection_in_a_vmap=lambda key: jax.vmap(partial(jax.random.t, key))(jnp.array([3.0, 5.0])),
+    shared_in_a_vmap=lambda key: jax.vmap(lambda m: m + normal(key))(jnp.arange(3.0)),
     cloned_in_a_vmap=lambda key: jax.vmap(lambda m: m + normal(clone(key)))(jnp.arange(3.0)),
     raw_words=lambda key: [normal(own) for own in split(jax.random.key_data(key))],
     euler=jg.designs.Euler(20).rows,
@@ -249,20 +276,44 @@ def samplers(key):
     fixed_design=lambda key: normal(key) + normal(jax.random.key(0)) + normal(jax.random.key(0)),
     constant_beside=lambda key: (normal(key), 1.0, jnp.arange(3)),
 )
-def test_sound_use_of_keys_gets_no_warning(function):
-    assert said(function) == []
+def test_sound_use_of_keys_is_accepted(function):
+    assert is_accepted(function)
 
 
-def test_reuse_is_told_once_with_its_lines_and_changes_no_draw():
+def test_reuse_is_told_with_its_point_and_its_lines():
     def experiment(key, *, n):
         u = normal(key, (n,))
         v = normal(key, (n,))
         return {"gap": abs(u - v).max()}
 
-    result, [message] = heard(experiment, {"n": [2, 3]}, 10)
     line = experiment.__code__.co_firstlineno
-    assert f"(test_randomness.py:{line + 1} and test_randomness.py:{line + 2})" in message
-    assert not result.draws("gap").any()
+    places = f"(test_randomness.py:{line + 1} and test_randomness.py:{line + 2})"
+    with pytest.raises(jg.InputError) as caught:
+        jg.sweep(experiment, {"n": [2, 3]}, 10)
+    assert f"at {{'n': 2}} {places}" in str(caught.value)
+
+
+DESIGNS = {
+    "cross-products": jg.designs.LinearIV(20, [0.5, 0.2], controls=2, intercept=True),
+    "rows": jg.designs.LinearIV(20, [0.5, 0.2], errors="t", controls=1, clusters=4),
+    "nonlinear": jg.designs.Euler(20),
+    "panel": jg.designs.Panel(20, 4, 0.5),
+}
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_jax_s_own_checker_accepts_a_design_and_sees_that_it_uses_its_key(name, float64):
+    def trace(calls):
+        def draws(key):
+            for _ in range(calls):
+                DESIGNS[name].model(key)
+
+        with jax.debug_key_reuse(True):
+            jax.jit(draws).trace(jax.eval_shape(jax.random.key, 0))
+
+    trace(1)
+    with pytest.raises(jax.errors.KeyReuseError):
+        trace(2)
 
 
 @cases(
@@ -272,18 +323,21 @@ def test_reuse_is_told_once_with_its_lines_and_changes_no_draw():
     captured=lambda key, other=jax.random.key(1): normal(other),  # noqa: B008
     draw_thrown_away=lambda key: (normal(key), 2.0)[1],
     dropped_by_jit=jax.jit(lambda key: normal(jax.random.key(0))),
-    one_output_of_two=jax.jit(lambda key: (normal(key), GAUSSIAN.gram(jax.random.key(0)).zz)),
 )
 def test_the_key_is_ignored(function):
-    [message] = said(function)
-    assert "every replication repeats" in message
+    with pytest.raises(jg.InputError, match="every replication repeats"):
+        check(function)
 
 
-def test_an_ignored_key_is_told_once_with_its_point():
+def test_one_output_from_a_fixed_key_is_named():
+    with pytest.warns(jg.JaxgmmWarning, match="behind 'x1' do not depend on the key"):
+        check(jax.jit(lambda key: (normal(key), GAUSSIAN.gram(jax.random.key(0)).zz)))
+
+
+def test_an_ignored_key_is_told_with_its_point_unless_there_is_one_replication():
     def experiment(key, *, how):
         return {"x": normal(key if how == "own" else jax.random.key(0))}
 
-    result, [message] = heard(experiment, {"how": ["own", "fixed", "also fixed"]}, 5)
-    assert "{'how': 'fixed'}" in message
-    assert [len(set(draws)) for draws in result.draws("x")] == [5, 1, 1]
-    assert heard(experiment, {"how": ["fixed"]}, 1)[1] == []
+    with pytest.raises(jg.InputError, match=r"\{'how': 'fixed'\}"):
+        jg.sweep(experiment, {"how": ["own", "fixed", "also fixed"]}, 5)
+    assert jg.sweep(experiment, {"how": ["fixed"]}, 1).draws("x").shape == (1, 1)

@@ -104,7 +104,7 @@ def test_float32_and_requests_that_cannot_fit():
         == np.float32
     )
     with pytest.raises(jg.InputError, match="keep_draws=False"):
-        jg.sweep(lambda key: {"many": jnp.zeros(10_000)}, replications=10**9)
+        jg.sweep(lambda key: {"many": jax.random.normal(key, (10_000,))}, replications=10**9)
     with pytest.raises(jg.InputError, match="real numbers"):
         jg.sweep(lambda key: {"word": "yes"})
     with pytest.raises(ZeroDivisionError) as caught:

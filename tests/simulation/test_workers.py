@@ -23,8 +23,14 @@ GRID = {"shift": [0.0, 1.0]}
 DEVICES = """
 from jaxgmm.engine.compilation import _programs
 np.save(sys.argv[1], jg.sweep(experiment, GRID, 20_000, chunk_size=500).draws("top"))
-used = {p.run.output_shardings[0]["top"] for p in _programs.values()}
+used = {p.run.output_shardings["top"] for p in _programs.values()}
 assert len(used) == jax.local_device_count() == 3
+_programs.clear()
+with jax.default_device(jax.devices()[2]):  # which holds only in this thread
+    jg.sweep(experiment, GRID, 2000, chunk_size=500)
+    jg.IV(*np.random.default_rng(0).normal(size=(3, 40, 30))).fit()
+shardings = jax.tree.leaves([p.run.output_shardings for p in _programs.values()])
+assert len(_programs) == 2 and {d for s in shardings for d in s.device_set} == {jax.devices()[2]}
 """
 CLUSTER = """
 def kill_a_worker(cluster, folder):
@@ -70,4 +76,4 @@ def test_the_draws_are_those_of_one_process(script, tmp_path):
 
 def test_a_client_must_be_one():
     with pytest.raises(jg.InputError, match="dask"):
-        jg.sweep(lambda key: {"one": 1}, client="tcp://127.0.0.1:8786")
+        jg.sweep(lambda key: {"one": jax.random.normal(key)}, client="tcp://127.0.0.1:8786")

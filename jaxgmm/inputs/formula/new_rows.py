@@ -48,6 +48,6 @@ class Recipe:
         if not rows.any():
             raise InputError("There are no rows without a missing value.")
         complete = {factor: take(value, rows) for factor, value in values.items()}
-        blocks = code_again(parts, complete, rows.sum(), self.levels)
+        blocks = code_again(parts, complete, int(rows.sum()), self.levels)
         found = pd.concat(blocks.values(), axis=1).set_axis(np.flatnonzero(rows))
         return found.reindex(range(len(table))).set_axis(table.index)

@@ -86,7 +86,7 @@ def _observed_periods(variables: Variables) -> list[int]:
     count, first = len(variables.periods), variables.first
     if is_traced(variables.series):
         return list(range(first, count))
-    missing = np.False_
+    missing = np.zeros((), bool)
     for j, lag in {Column(0), *variables.regressors.values(), *variables.own.values()}:
         missing = missing | np.isnan(variables.series[j][..., first - lag : count - lag])
     return (first + np.flatnonzero(~missing.reshape(-1, count - first).all(axis=0))).tolist()

@@ -21,6 +21,7 @@ from jaxgmm.kernels.core.hac import (
     window_at_lags,
 )
 from jaxgmm.kernels.core.status import Status, first_failure, require
+from jaxgmm.kernels.numerics.groups import group_sums
 from jaxgmm.kernels.numerics.lanes import stored_in_batch
 from jaxgmm.kernels.numerics.linalg import Cholesky, cholesky, diagonal, tolerance
 from jaxgmm.kernels.numerics.products import FEW_COLUMNS, row_products, row_sums
@@ -255,7 +256,7 @@ def fix_bandwidth(cov: Covariance, moments: Array, present: Array | None = None)
 def cluster_sums(rows: Array, cov: Covariance) -> Array:
     """The sum of the rows within each cluster: from (n, ...) to (groups, ...). NaN if bad codes."""
     codes = cluster_codes(cov)
-    sums = jax.ops.segment_sum(rows, codes, cov.groups)
+    sums = group_sums(rows, codes, cov.groups)
     return jnp.where((codes.min() >= 0) & (codes.max() < len(sums)), sums, jnp.nan)
 
 

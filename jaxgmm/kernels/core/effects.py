@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
+from jaxgmm.kernels.numerics.groups import group_sums
 from jaxgmm.kernels.numerics.linalg import tolerance
 
 _MAX_STEPS = 20_000
@@ -28,7 +29,7 @@ def without_effects(columns: Array, effects: Sequence[np.ndarray], weights: np.n
     pairs = list(zip(effects, entries, strict=True))
 
     def levels(column: Array) -> list[Array]:
-        return [jax.ops.segment_sum(column * own, codes, codes.max() + 1) for codes, own in pairs]
+        return [group_sums(column * own, codes, int(codes.max()) + 1) for codes, own in pairs]
 
     def rows(values: list[Array]) -> Array:
         terms = [value[codes] * own for value, (codes, own) in zip(values, pairs, strict=True)]

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 from jaxgmm.kernels.core.gram import Gram, projection_of
 from jaxgmm.kernels.core.sample import Sample, Span
+from jaxgmm.kernels.numerics.groups import group_sums
 from jaxgmm.kernels.numerics.linalg import Cholesky, cholesky, diagonal, inverse_sqrt, tolerance
 from jaxgmm.kernels.numerics.products import mm
 
@@ -31,7 +31,7 @@ class Effects(NamedTuple):
     def without_levels(self, columns: Array) -> Array:
         """(n, m) columns less their projection on the levels."""
         entries = self.entries[:, None]
-        sums = jax.ops.segment_sum(columns * entries, self.levels, len(columns))
+        sums = group_sums(columns * entries, self.levels, len(columns))
         return columns - entries * sums[self.levels]
 
 
@@ -81,7 +81,7 @@ def unbiasing_diagonal(own: Array, basis: Array, effects: Effects | None) -> Arr
         if effects is None:
             return (1 - 2 * share) * d + jnp.sum(fitted * basis, axis=1)
         fitted += 2 * (weighted - effects.without_levels(weighted))
-        levels = jax.ops.segment_sum(effects.entries**2 * d, effects.levels, len(d))
+        levels = group_sums(effects.entries**2 * d, effects.levels, len(d))
         within = effects.entries**2 * levels[effects.levels]
         return (1 - 2 * share) * d + jnp.sum(fitted * basis, axis=1) + within
 
@@ -101,7 +101,7 @@ def without_fitted_rows(sample: Sample, effects: Effects | None) -> tuple[Sample
     columns = jnp.concatenate([rest, c.basis, z.basis], axis=1) * keep[:, None]
     w, absorbed = sample.w * keep[:, None], None
     if effects is not None:
-        squares = jax.ops.segment_sum((effects.entries * keep) ** 2, effects.levels, len(keep))
+        squares = group_sums((effects.entries * keep) ** 2, effects.levels, len(keep))
         scales = inverse_sqrt(squares, squares > 0)[effects.levels]
         effects = effects._replace(entries=effects.entries * keep * scales)
         columns, w = effects.without_levels(columns), effects.without_levels(w)

@@ -11,21 +11,22 @@ import csv
 from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
+from statistics import NormalDist
 from typing import Literal, get_args, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads `special` only when it is used
 from jax import Array
 from jax.typing import ArrayLike
-from scipy import special
 
 from jaxgmm.errors import InputError, check_option
 
 Weakness = Literal["tsls_bias", "tsls_size", "fuller_bias", "liml_size"]
 
 _NOMINAL = 0.05  # the size of the test of weak instruments, and of the Wald test
-_WALD = float(special.ndtri(1 - _NOMINAL / 2))
+_WALD = NormalDist().inv_cdf(1 - _NOMINAL / 2)
 _NORMAL_REACH = 7  # standard deviations that the integral over a normal variable covers
 _NORMAL_NODES = 2001
 _WEAKEST = 1e-6  # the range of mu^2 / q in which a boundary is sought
@@ -45,7 +46,7 @@ def _table() -> dict[tuple[str, int, int, float], float]:
 
 def tsls_bias(q: int, mu2: float) -> float:
     """The bias of 2SLS over that of OLS, for one regressor and q >= 2: 1F1(1; q / 2; -mu^2 / 2)."""
-    return float(special.hyp1f1(1, q / 2, -mu2 / 2))
+    return float(scipy.special.hyp1f1(1, q / 2, -mu2 / 2))
 
 
 def _cubic_roots(slope: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,14 +68,14 @@ def tsls_size(q: int, mu2: float) -> float:
     mu = np.sqrt(mu2)
     if q == 1:  # |y (y - mu)| <= 1.96 mu
         half = np.sqrt(np.maximum(mu2 / 4 + np.array([1, -1]) * _WALD * mu, 0))
-        outer, inner = special.ndtr(half - mu / 2) - special.ndtr(-half - mu / 2)
+        outer, inner = scipy.special.ndtr(half - mu / 2) - scipy.special.ndtr(-half - mu / 2)
         return float(1 - outer + inner)
     y = mu + np.linspace(-_NORMAL_REACH, _NORMAL_REACH, _NORMAL_NODES)
     density = np.exp(-((y - mu) ** 2) / 2)
 
     def within(r: np.ndarray) -> np.ndarray:
         """The probability, given y, that the root of y^2 + chi2(q - 1) is at most r."""
-        return special.chdtr(q - 1, np.maximum(np.maximum(r, 0) ** 2 - y**2, 0))
+        return scipy.special.chdtr(q - 1, np.maximum(np.maximum(r, 0) ** 2 - y**2, 0))
 
     _, top = _cubic_roots(mu * y, _WALD * mu * np.abs(y))
     low, high = _cubic_roots(mu * y, -_WALD * mu * np.abs(y))
@@ -110,7 +111,7 @@ def f_critical_value(df: float | np.ndarray, boundary: np.ndarray) -> np.ndarray
 def f_critical_value(df: ArrayLike, boundary: ArrayLike) -> ArrayLike: ...
 def f_critical_value(df: ArrayLike, boundary: ArrayLike) -> ArrayLike:
     """The 5% critical value of F when df F is chi-squared with noncentrality df `boundary`."""
-    return special.chndtrix(1 - _NOMINAL, df, df * boundary) / df
+    return scipy.special.chndtrix(1 - _NOMINAL, df, df * boundary) / df
 
 
 def stock_yogo(weakness: Weakness, threshold: float, q: int, p: int = 1) -> float:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads `special` only when it is used
 from jax import Array
 from jax.typing import ArrayLike
-from scipy import special
 
 from jaxgmm.kernels.numerics.lanes import stored_in_batch
 from jaxgmm.kernels.numerics.linalg import cholesky, diagonal, tolerance
@@ -180,7 +180,7 @@ def with_full_set_omega(focus: Focus, omega: Array, never: ArrayLike = False) ->
     rejects at 0.1%, and wherever `never` holds, every variance is taken at the valid estimate.
     """
     wald = jnp.sum(mm(cholesky(focus.tau_variance).whitener, focus.tau) ** 2)
-    valid_only = never | (wald > float(special.chdtri(focus.tau.size, _CLEARLY_INVALID)))
+    valid_only = never | (wald > float(scipy.special.chdtri(focus.tau.size, _CLEARLY_INVALID)))
     influence, own = focus.fitted.influence, focus.fitted.covariance
     at_valid = jax.vmap(lambda rows: mm(rows, focus.omega, rows.T))(influence)
     covariance = jnp.where(valid_only & ~jnp.isnan(own), at_valid, own)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,11 +15,12 @@ from jaxgmm.kernels.focused.rules import Rule
 from jaxgmm.kernels.numerics.distributions import legendre, normal_below
 from jaxgmm.kernels.numerics.lanes import on_lanes, stored
 from jaxgmm.kernels.numerics.loops import short_loop
+from jaxgmm.kernels.numerics.platforms import by_platform
 from jaxgmm.kernels.numerics.products import mm, quadratic
 
 _NODES = 24  # of the Gauss-Legendre rule
 _REACH = 6.5  # standard deviations, beyond which a normal tail counts as empty
-_USUAL_STEPS, _MAX_STEPS = 16, 80  # of Newton's method for a quantile
+_STEPS_AT_A_TIME, _MAX_STEPS = 2, 80  # of Newton's method for a quantile
 _GRID = 17  # points at which a search looks for the deepest valley
 _SECTIONS = 15  # steps of the golden section search
 _LEAST_TAIL_SHARE = 1e-4  # of 1 - level, that each tail of a shortest interval keeps
@@ -196,7 +198,12 @@ def _ramp(left: Array, right: Array, height: Array, fall: Array) -> Array:
     """P(left < Z < right and N < height - fall Z), for vectors of each."""
     nodes, weights = legendre(_NODES, jnp.zeros((), left.dtype), jnp.ones((), left.dtype))
     z = left + (right - left) * nodes[:, None]
-    return (right - left) * (weights @ (_density(z) * normal_below(height - fall * z)))
+    terms = _density(z) * normal_below(height - fall * z)
+    # On an accelerator the sum fuses with the terms, which a product would have to store.
+    integral = by_platform(
+        weights, terms, cpu=jnp.matmul, accelerator=lambda a, b: jnp.sum(a[:, None] * b, axis=0)
+    )
+    return (right - left) * integral
 
 
 @on_lanes
@@ -219,7 +226,9 @@ def _distribution(limit: SelectionLimit, x: Array, tau: Array) -> tuple[Array, A
     total = jnp.sqrt(slope**2 + spread**2)
     mean, sd = slope * gap / total**2, spread / total  # of Z, given that the estimator equals x
     points = left, start, (high - mean) / sd, (low - mean) / sd, gap / total
-    to_left, to_start, to_high, to_low, to_x = jax.lax.map(normal_below, jnp.stack(points))
+    to_left, to_start, to_high, to_low, to_x = by_platform(
+        jnp.stack(points), cpu=partial(jax.lax.map, normal_below), accelerator=normal_below
+    )
     density = _density(gap / total) / total
     joint, joint_density = ramp + to_left - to_start, density * (to_high - to_low)  # in the window
     # Estimator 0 inside the window, and estimator 1 everywhere but inside it.
@@ -253,4 +262,4 @@ def _quantile(limit: SelectionLimit, probability: Array, tau: Array) -> Array:
     low, high = jnp.min(means + total * below, axis=0), jnp.max(means - total * above, axis=0)
     start = jnp.clip(means[1] + total[1] * own, low, high)
     first = _Newton(start, low, high, step=high - low, steps=jnp.int32(0))
-    return short_loop(unfinished, advance, first, _USUAL_STEPS).x
+    return short_loop(unfinished, advance, first, _STEPS_AT_A_TIME).x

@@ -32,6 +32,7 @@ from jaxgmm.kernels.inference.null_hypothesis import (
     usable,
 )
 from jaxgmm.kernels.numerics.distributions import normal_below
+from jaxgmm.kernels.numerics.groups import group_sums
 from jaxgmm.kernels.numerics.linalg import cholesky, reciprocal
 from jaxgmm.kernels.numerics.products import mm, quadratic
 
@@ -105,7 +106,7 @@ def jackknifed(sample: Sample, effects: Effects | None, cells: Cells | None) -> 
     alone = (columns.T * _pair_weights(own, free[:, 0] ** 2)) @ columns
     if cells is not None:
         basis, free = basis[cells.examples], free[cells.examples]
-        columns = jax.ops.segment_sum(columns, cells.codes, len(basis))
+        columns = group_sums(columns, cells.codes, len(basis))
     return Jackknifed(
         numerator, 2 * (_over_all_pairs(basis, free, columns) - alone), factor.root, on
     )

@@ -19,7 +19,7 @@ from jaxgmm.kernels.numerics.loops import short_loop
 
 _MAX_FRACTIONS = 1000
 _MAX_NEWTON = 100
-_USUAL_TERMS, _USUAL_FRACTIONS, _USUAL_NEWTON = 16, 32, 8  # rounds of each kind of loop
+_TERMS_AT_A_TIME, _FRACTIONS_AT_A_TIME, _STEPS_AT_A_TIME = 8, 16, 2  # as in `short_loop`
 _NODES = 40  # of the quadrature in `chi2_below`
 _REACH = 6.5  # a chi variable is this far from the root of its df with probability below 1e-10
 _HUGE = 1e30  # these two stand in for infinity and zero, and float32 holds both
@@ -83,7 +83,7 @@ def _chi2_sum(df: ArrayLike, x: ArrayLike) -> Array:
         total = jax.lax.fori_loop(0, df // 2, lambda _, series: add(series), start).total
     else:
         terms = jnp.asarray(df).astype(int) // 2
-        total = short_loop(lambda series: series.added < terms, add, start, _USUAL_TERMS).total
+        total = short_loop(lambda series: series.added < terms, add, start, _TERMS_AT_A_TIME).total
     tail = total * damping + jnp.where(odd, erfc(jnp.sqrt(h)), 0)
     # The terms leave the floating-point range above 2,000 degrees of freedom, or 250 in float32.
     return jnp.where(jnp.asarray(df) <= -2 * jnp.finfo(h.dtype).minexp, tail, jnp.nan)
@@ -138,7 +138,7 @@ def _f_tail_and_slope(df: Array, denominator: Array, x: Array) -> tuple[Array, A
     first = 1 / (1 - (a + b) * at / (a + 1))
     one = jnp.ones_like(at)
     start = _Fraction(m=one, c=one, d=first, value=first, change=0 * one)
-    near = slope * short_loop(unfinished, extend, start, _USUAL_FRACTIONS).value / a
+    near = slope * short_loop(unfinished, extend, start, _FRACTIONS_AT_A_TIME).value / a
     return jnp.where(low, 1 - near, near), slope
 
 
@@ -167,7 +167,7 @@ def _newton(step: Callable[[Array], Array], start: Array) -> Array:
         return moving & (state.steps < _MAX_NEWTON)
 
     first = _Newton(start, change=jnp.ones_like(start), steps=jnp.int32(0))
-    return short_loop(unfinished, advance, first, _USUAL_NEWTON).x
+    return short_loop(unfinished, advance, first, _STEPS_AT_A_TIME).x
 
 
 def _quantile(

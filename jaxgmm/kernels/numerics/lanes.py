@@ -15,12 +15,11 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxgmm.kernels.numerics.platforms import by_platform
 from jaxgmm.kernels.numerics.unrolling import is_compact
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-STORING = "_over_hidden_one"  # what a trace calls the division in `stored`, which rounds nothing
 
 
 def on_lanes(kernel: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -85,16 +84,17 @@ def across(values: jax.typing.ArrayLike, lanes: tuple[int, ...]) -> Array:
     return jnp.reshape(values, jnp.shape(values) + (1,) * len(lanes))
 
 
+@jax.jit  # it is traced once for each shape
 def stored(values: Array) -> Array:
     """The same numbers, which XLA computes once and not again in each loop that reads them.
 
     On the CPU it removes a barrier before it fuses loops, but it never repeats a division. So this
-    divides by a one that a barrier hides until then. The division itself is then dropped.
+    divides by a one that a barrier hides until then. The division itself is then dropped. For an
+    accelerator XLA weighs the cost of repeating itself, and a barrier would only add launches.
     """
-    return _over_hidden_one(values)
+    return by_platform(values, cpu=_over_hidden_one, accelerator=lambda same: same)
 
 
-@jax.jit
 def _over_hidden_one(values: Array) -> Array:
     return jax.lax.div(*jax.lax.optimization_barrier((values, jnp.ones_like(values))))
 

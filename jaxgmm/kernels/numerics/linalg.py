@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.kernels.numerics.lanes import across, on_lanes, stored
+from jaxgmm.kernels.numerics.platforms import by_platform
 from jaxgmm.kernels.numerics.products import inner_products, mm, total
 from jaxgmm.kernels.numerics.unrolling import is_written_out
 
@@ -84,12 +85,34 @@ def eliminate(a: Array, floors: Array) -> tuple[Array, Array]:
 
         a, found = jax.lax.scan(step, a, jnp.arange(count))
         return a[count:, count:], found
+    if not count:
+        return a, floors
+    return by_platform(a, floors, cpu=_eliminate_by_matrices, accelerator=_eliminate_by_entries)
+
+
+def _eliminate_by_entries(a: Array, floors: Array) -> tuple[Array, Array]:
+    """Each entry of the upper triangle is a value of its own, which can stay in a register."""
+    m, count, pivots = len(a), len(floors), []
+    entries = {(i, j): a[i, j] for i in range(m) for j in range(i, m)}
+    for k in range(count):
+        kept = entries[k, k] > floors[k]
+        pivots.append(jnp.where(kept, entries[k, k], 0))
+        scale = reciprocal(entries[k, k], kept)
+        for i in range(k + 1, m):
+            factor = entries[k, i] * scale
+            entries |= {(i, j): entries[i, j] - factor * entries[k, j] for j in range(i, m)}
+    rest = range(count, m)
+    found = jnp.stack([*pivots, *(entries[min(i, j), max(i, j)] for i in rest for j in rest)])
+    return found[count:].reshape(len(rest), len(rest), *found.shape[1:]), found[:count]
+
+
+def _eliminate_by_matrices(a: Array, floors: Array) -> tuple[Array, Array]:
     pivots = []
-    for j in range(count):
+    for j in range(len(floors)):
         pivot = a[0, 0]
         a, kept = sweep_first(a, floors[j])
         pivots.append(jnp.where(kept, pivot, 0))
-    return a, jnp.stack(pivots) if pivots else floors
+    return a, jnp.stack(pivots)
 
 
 def with_border(a: Array, border: Array) -> Array:

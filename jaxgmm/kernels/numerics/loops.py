@@ -1,24 +1,16 @@
 """Loops whose length is not known, but is nearly always small."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import partial
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxgmm.kernels.numerics.platforms import by_platform
+
 State = TypeVar("State")
-
-MARK = "short_loop_of_"  # and then the rounds: the name of a call in such a loop's test
-
-
-@cache
-def _marked_not(rounds: int) -> Callable[[Array], Array]:
-    def negate(flag: Array) -> Array:
-        return ~flag
-
-    negate.__name__ = f"{MARK}{rounds}"
-    return jax.jit(negate)
 
 
 def short_loop(
@@ -27,8 +19,18 @@ def short_loop(
     first: State,
     rounds: int,
 ) -> State:
-    """`jax.lax.while_loop`, with a mark that a whole batch usually needs at most so many rounds.
+    """`jax.lax.while_loop`, which an accelerator takes so many rounds at a time.
 
-    The mark changes no result. The engine reads it, to give an accelerator a loop of fixed length.
+    Whenever it asks whether to go on, an accelerator waits for its host. Between two questions, the
+    rounds are written out so that they fuse. Those past the end change nothing.
     """
-    return jax.lax.while_loop(lambda state: _marked_not(rounds)(~unfinished(state)), advance, first)
+
+    def several(state: State) -> State:
+        def one(_: Array, state: State) -> State:
+            return jax.tree.map(partial(jnp.where, unfinished(state)), advance(state), state)
+
+        return jax.lax.fori_loop(0, rounds, one, state, unroll=True)
+
+    return jax.lax.while_loop(
+        unfinished, partial(by_platform, cpu=advance, accelerator=several), first
+    )

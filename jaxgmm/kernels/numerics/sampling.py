@@ -43,7 +43,7 @@ _DENOMINATOR = (
 )  # fmt: skip
 
 _MAX_REJECTIONS = 100  # each has a probability below 0.05
-_USUAL_ATTEMPTS = 6
+_ATTEMPTS_AT_A_TIME = 2
 
 
 @jax.jit
@@ -91,34 +91,48 @@ def _on_each(function: Callable[..., Array], keys: Array, *rest: Array) -> Array
     return function(keys, *rest)
 
 
-@on_lanes
-def _fold_in(keys: Array, number: Array) -> Array:
+def _keys(words: Array, like: Array) -> Array:
+    """Keys from their words, which lie along the first axis."""
+    return jax.random.wrap_key_data(jnp.moveaxis(words, 0, -1), impl=jax.random.key_impl(like))
+
+
+def _words(keys: Array) -> Array:
+    return jnp.moveaxis(jax.random.key_data(keys), -1, 0)
+
+
+def _folded(keys: Array, numbers: Array) -> Array:
+    """The words of `jax.random.fold_in` in each lane."""
     if not (keys.shape and _is_usual(keys)):
-        return _on_each(jax.random.fold_in, keys, number)
+        return _words(_on_each(jax.random.fold_in, keys, numbers))
     # Without the barrier, each step on a key that never changes would become a loop of its own.
-    bits = stored(_threefry(*jax.lax.optimization_barrier((_bits(keys), number))))
-    words = jnp.stack([bits >> 32, bits], axis=-1).astype(jnp.uint32)
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    bits = stored(_threefry(*jax.lax.optimization_barrier((_bits(keys), numbers))))
+    return jnp.stack([bits >> 32, bits]).astype(jnp.uint32)
+
+
+# JAX's checker of key reuse takes a key that enters a kernel on lanes to be used up, and so is any
+# that leaves one. New keys therefore leave as their words.
+_fold_in = on_lanes(_folded)
 
 
 def fold_in(key: Array, number: ArrayLike) -> Array:
     """`jax.random.fold_in(key, number)`."""
-    return _fold_in(_typed(key), jnp.asarray(number, jnp.uint32))
+    key = _typed(key)
+    return _keys(_fold_in(_keys(_words(key), key), jnp.asarray(number, jnp.uint32)), key)
 
 
 @on_lanes
 def _split(keys: Array) -> tuple[Array, Array]:
     if not (keys.shape and _is_usual(keys)):
         first, second = _on_each(jax.random.split, keys)
-        return first, second
-    numbers = jnp.broadcast_to(across(np.arange(2, dtype=np.uint32), keys.shape), (2, *keys.shape))
-    first, second = _fold_in(jnp.broadcast_to(keys, numbers.shape), numbers)
-    return first, second
+        return _words(first), _words(second)
+    words = _folded(keys[None], across(np.arange(2, dtype=np.uint32), keys.shape))
+    return words[:, 0], words[:, 1]
 
 
 def split(key: Array) -> tuple[Array, Array]:
     """`jax.random.split(key)`."""
-    return _split(_typed(key))
+    first, second = _split(key := _typed(key))
+    return _keys(first, key), _keys(second, key)
 
 
 def _own_uniforms(keys: Array, positions: Array) -> Array:
@@ -177,7 +191,8 @@ def _chi_squared(key: Array, df: Array, *, any_small: bool) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         count, draws = state
-        u = _uniforms(_fold_in(key, jnp.full(key.shape, count)), (3 if any_small else 2) * m)
+        own = _keys(_folded(key, jnp.full(key.shape, count)), key)
+        u = _uniforms(own, (3 if any_small else 2) * m)
         x = _normal_quantile(2 * u[:m] - 1)
         v = (1 + x * spread) ** 3
         accept = (v > 0) & (log(u[m : 2 * m]) < x**2 / 2 + d - d * v + d * log(v))
@@ -188,7 +203,7 @@ def _chi_squared(key: Array, df: Array, *, any_small: bool) -> Array:
         return jnp.isnan(state[1]).any() & (state[0] < _MAX_REJECTIONS)
 
     first = jnp.uint32(0), jnp.full_like(d, jnp.nan)
-    return short_loop(unfinished, attempt, first, _USUAL_ATTEMPTS)[1]
+    return short_loop(unfinished, attempt, first, _ATTEMPTS_AT_A_TIME)[1]
 
 
 def chi_squared(key: Array, df: np.ndarray) -> Array:

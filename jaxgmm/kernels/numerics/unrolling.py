@@ -8,7 +8,7 @@ _compact = jax.make_user_context(False)  # JAX keeps its traces apart for each v
 
 
 def compact(wanted: bool) -> AbstractContextManager[None]:
-    """Trace the smallest programs, as for one data set. Only the rounding of results changes."""
+    """Trace the smallest programs, as for a few data sets. Only the rounding of results changes."""
     return _compact(wanted)
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads `special` only when it is used
 from jax import Array
 from jax.typing import ArrayLike
-from scipy import special
 
 from jaxgmm.kernels.core.covariance import HOMOSKEDASTIC, Covariance, independent_units
 from jaxgmm.kernels.core.gram import Gram, Projection, contrast, first_stage
@@ -60,7 +60,7 @@ def downward_score(level: ArrayLike, most: int, like: Array) -> Score:
     """
     dfs = np.arange(1, most + 1, dtype=like.dtype)
     if isinstance(level, float):  # then the table is a constant
-        quantiles = special.chdtri(dfs, 1 - level).astype(dfs.dtype)
+        quantiles = scipy.special.chdtri(dfs, 1 - level).astype(dfs.dtype)
     else:
         quantiles = jax.vmap(lambda df: chi2_quantile(level, df))(dfs)
     critical = jnp.append(jnp.inf, quantiles)

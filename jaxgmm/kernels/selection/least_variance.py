@@ -23,6 +23,7 @@ from jaxgmm.kernels.selection.subset_tree import chain, grow, root
 _WRITTEN_OUT = 4  # instruments, at most
 # Of a deeper tree, too few data sets fit the cache to fill a vector. Its subsets do that instead.
 _LEVELS_ON_LANES = 10
+_TIED = 8  # machine epsilons
 
 
 def _variance(ww: Array, xx: Array, xy: Array, has_rows: Array) -> Array:
@@ -91,10 +92,15 @@ def _power(factor: Array, ranks: Array, most: int) -> Array:
     return power
 
 
+def _beats(score: Array, other: Array) -> Array:
+    """Whether a score is lower by more than rounding, which XLA does otherwise in each loop."""
+    return score < other * (1 - _TIED * float(jnp.finfo(score.dtype).eps))
+
+
 def _least(scores: Array, order: Array, worst: float) -> tuple[Array, Array]:
     """The logarithm of the least score along the first axis, and the least `order` that has it."""
     least = scores.min(axis=0)
-    first = jnp.where(scores == least, order, jnp.iinfo(order.dtype).max).min(axis=0)
+    first = jnp.where(_beats(least, scores), jnp.iinfo(order.dtype).max, order).min(axis=0)
     return jnp.where(least < worst, log(least), jnp.inf), first
 
 
@@ -123,7 +129,8 @@ def _best_union(
     for j in np.argsort(late):
         own, rank, weight = leaves[j]
         score = _variance(gram.ww, -own[x, x], -own[x, x + 1], gram.n > rank + gram.k) * weight
-        best, place = jnp.where(score < best, score, best), jnp.where(score < best, late[j], place)
+        wins = _beats(score, best)
+        best, place = jnp.where(wins, score, best), jnp.where(wins, late[j], place)
     both = stored(jax.lax.complex(best, place))  # a loop has one result, so this holds the two
     value, first = _least(both.real, both.imag.astype(jnp.int32) + across(early, lanes), worst)
     return value - price, first % count

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.engine.computation import per_member, shared
-from jaxgmm.engine.devices import PyTree
+from jaxgmm.engine.devices import Precision, PyTree
 from jaxgmm.engine.traced import Effort, doubts_below, is_traced
 from jaxgmm.errors import InputError
 from jaxgmm.inputs.names import Labels, positions
@@ -40,6 +40,10 @@ class _RowsOf:
     @property
     def traced(self) -> bool:
         return self.inputs.traced
+
+    @property
+    def dtype(self) -> Precision:
+        return self.inputs.dtype
 
     def source(self, reads: Reads) -> Offer:
         return self.inputs.offer()

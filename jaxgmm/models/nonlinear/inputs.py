@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxgmm import kernels as k
 from jaxgmm.engine.computation import per_member, shared
-from jaxgmm.engine.devices import PyTree
+from jaxgmm.engine.devices import Precision, PyTree
 from jaxgmm.engine.traced import is_traced, may_be_differentiated
 from jaxgmm.engine.tracing import UserFunction
 from jaxgmm.errors import InputError
@@ -69,6 +69,11 @@ class _Moments(Source[Problem]):
     cov: k.Covariance = per_member()
     chosen: np.ndarray | None = per_member()
     differentiable: bool
+    dtype: Precision
+
+    @property
+    def precision(self) -> Precision:
+        return self.dtype
 
     def __call__(self) -> tuple[Problem, None]:
         given = self.data, self.start, self.box, self.chosen
@@ -108,6 +113,7 @@ class MomentInputs:
     traced: bool = False  # whether any array is, here or among those that the function captures
     chosen: np.ndarray | None = None  # (..., q) the moments in use, in a batch or a trace
     columns: np.ndarray | None = None  # the function's moments that one data set uses, as a mask
+    dtype: Precision = "float64"
 
     def with_only(self, mask: np.ndarray) -> "MomentInputs":
         """The model on some of its moments."""
@@ -166,7 +172,9 @@ class MomentInputs:
             rows = self.on_leaves(self._first_rows, self.whole) if reads.weight_rows else None
         function, leaves = self.on_leaves(self._rows, self.whole), jax.tree.leaves(self.data)
         given = leaves, self.start, self.box, self.cov, self.chosen
-        return _Moments(function, first, rows, *given, self.traced and may_be_differentiated())
+        return _Moments(
+            function, first, rows, *given, self.traced and may_be_differentiated(), self.dtype
+        )
 
     def procedure(
         self, apply: Callable[[Problem], dict[str, Array]], names: tuple[str, ...]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.engine.computation import per_member
-from jaxgmm.engine.devices import PyTree
+from jaxgmm.engine.devices import Precision, PyTree
 from jaxgmm.engine.traced import is_traced, may_be_differentiated
 from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.arrays import batch_shape
@@ -32,6 +32,11 @@ class _Panel(Source[Equations]):
     layout: Layout
     series: list[np.ndarray] = per_member()
     used: np.ndarray | None = per_member()
+    dtype: Precision
+
+    @property
+    def precision(self) -> Precision:
+        return self.dtype
 
     def __call__(self) -> tuple[Equations, None]:
         used = None if self.used is None else jnp.asarray(self.used)
@@ -88,9 +93,10 @@ class PanelInputs:
     batch: tuple[int, ...]
     chosen: np.ndarray | None = None  # (..., q) the instruments in use, if not all
     warned: set[str] = field(default_factory=set)
+    dtype: Precision = "float64"
 
     @classmethod
-    def checked(cls, variables: Variables, layout: Layout) -> "PanelInputs":
+    def checked(cls, variables: Variables, layout: Layout, dtype: Precision) -> "PanelInputs":
         """The inputs, if their batch shapes match and one concrete panel has nothing infinite."""
         series, names = variables.series, {0: variables.outcome}
         for name, own in (variables.sources | variables.own | variables.regressors).items():
@@ -99,7 +105,7 @@ class PanelInputs:
         if not batch and not is_traced(series):
             for j, name in names.items():
                 _check_finite(name, series[j], variables.periods)
-        return cls(variables, layout, batch)
+        return cls(variables, layout, batch, dtype=dtype)
 
     @property
     def traced(self) -> bool:
@@ -137,7 +143,7 @@ class PanelInputs:
         series = self.variables.series
         if not self.batch and not self.traced:
             series = list(map(_padded, series))
-        return _Panel(self.layout, series, self.chosen)
+        return _Panel(self.layout, series, self.chosen, self.dtype)
 
     def counts(self) -> PyTree:
         """Each panel's `Counts`."""

@@ -18,7 +18,7 @@ from jaxgmm.simulation.checkpoints.manifest import (
     FILES,
     Entry,
     Manifest,
-    Program,
+    installed,
     point_id,
     read_manifest,
 )
@@ -60,7 +60,7 @@ def _arrays(part: Part) -> dict[str, Any]:
 
 def _tally(file: NpzFile, j: int) -> Tally:
     moments, buckets, shift, failed, failures = (file[f"{name}_{j}"] for name in Tally._fields[:-1])
-    unknown = reasons(np.full(1, np.nan)) * failed  # release 0.1.0 saved no reasons
+    unknown = reasons(np.full(1, np.nan)) * failed  # the first checkpoints have none
     return Tally(
         moments, buckets, int(shift), int(failed), failures, file.get(f"reasons_{j}", unknown)
     )
@@ -88,7 +88,6 @@ class Checkpoint:
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
         self._manifest = read_manifest(self.folder)
-        self._before_saving: Manifest | None = None
         self._files: dict[str, list[_File]] = {}
         for path in self.folder.glob("parts/*.npz"):
             if found := re.fullmatch(r"([^-]*)-(\d+)-(\d+)-(draws|tallies)", path.stem):
@@ -123,7 +122,7 @@ class Checkpoint:
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        """The outputs' names as the experiment wrote them. Release 0.1.0 saved none."""
+        """The outputs' names as the experiment wrote them. The first checkpoints have none."""
         return self._manifest.outputs if self._manifest else ()
 
     def _entries(self) -> dict[str, Entry]:
@@ -137,48 +136,40 @@ class Checkpoint:
         """The name of a point's parts."""
         return point_id(point, self.streams)
 
-    def programs(self, point: Point) -> list[Program]:
-        """The programs that computed a point's saved parts."""
-        name = self.id_of(point)
-        return self._entries()[name].programs if name in self._files else []
+    def saved(self) -> list[tuple[Point, str]]:
+        """Each point that has parts, and the hash of the program that computed them."""
+        entries = self._entries().items()
+        return [(entry.point, entry.program) for name, entry in entries if name in self._files]
+
+    @property
+    def written_by(self) -> dict[str, str]:
+        """The versions of jaxgmm and JAX that last wrote to the folder."""
+        return self._manifest.written_by if self._manifest else installed()
 
     def record(
         self,
         streams: Streams,
         points: list[Point],
         count: int,
-        program: Callable[[Point], Program],
-        sources: dict[str, list[Program]],
+        program: Callable[[Point], str],
         outputs: tuple[str, ...],
     ) -> None:
-        """Write the manifest for a call, before any of its parts.
-
-        `sources` has, by id, the programs behind the parts that are saved. The call's own `program`
-        joins them only once it saves a part.
-        """
-        now, later = {}, {}
+        """Write the manifest for a call, before any of its parts. All count as its `program`'s."""
+        entries = {}
         for point in points:
             name = point_id(point, streams)
             most = max([count, *(file.stop for file in self._files.get(name, ()))])
-            known = sources.get(name, [])
-            now[name] = Entry(point, most, known or [program(point)])
-            later[name] = Entry(point, most, list(dict.fromkeys([*known, program(point)])))
+            entries[name] = Entry(point, most, program(point))
         for name, entry in self._entries().items():
-            if name in self._files and name not in now:
-                now[name] = later[name] = entry._replace(programs=sources[name])
-        self._write_manifest(Manifest(streams, now, outputs=outputs))
-        self._before_saving = None if later == now else Manifest(streams, later, outputs=outputs)
-
-    def _write_manifest(self, manifest: Manifest) -> None:
-        self._manifest, text = manifest, manifest.to_json()
+            if name in self._files and name not in entries:
+                entries[name] = entry._replace(program=program(entry.point))
+        self._manifest = Manifest(streams, entries, installed(), outputs=outputs)
+        text = self._manifest.to_json()
         for name in FILES:
             _write(self.folder / name, lambda file: file.write(text))
 
     def save(self, point: Point, part: Part) -> None:
         """Store a part."""
-        if self._before_saving is not None:
-            self._write_manifest(self._before_saving)
-            self._before_saving = None
         kind = "tallies" if part.draws is None else "draws"
         path = (
             self.folder

@@ -3,10 +3,12 @@
 import hashlib
 import json
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple, get_args, get_type_hints
 
+import jax
+
+from jaxgmm import source
 from jaxgmm.errors import CheckpointError, InputError, warn
 from jaxgmm.simulation.experiment.study import MAX_REPLICATIONS, Streams
 from jaxgmm.simulation.grid import Point
@@ -15,20 +17,6 @@ FORMAT = 1
 FILES = ("manifest.json", "manifest.backup.json")
 _NAME = "jaxgmm sweep"
 _KEYS = {"format", "version", "written_by", *Streams._fields, "points"}
-_EARLIER = "the earlier "  # goes before the `writer` of release 0.1.0
-_PACKAGES = ("jaxgmm", "jax")
-
-
-class Program(NamedTuple):
-    """A program that computed some of a point's parts."""
-
-    hash: str
-    writer: str  # the versions that made the hash, in words
-
-    @property
-    def is_comparable(self) -> bool:
-        """Release 0.1.0 hashed the experiment's Python objects too, which no later one can do."""
-        return not self.writer.startswith(_EARLIER)
 
 
 class Entry(NamedTuple):
@@ -36,20 +24,12 @@ class Entry(NamedTuple):
 
     point: Point
     replications: int
-    programs: list[Program]  # one, unless the experiment has changed between calls
+    program: str  # the hash of the experiment that computed its parts
 
 
-def _writer(versions: dict[str, str]) -> str:
-    return f"jaxgmm {versions['jaxgmm']} with JAX {versions['jax']}"
-
-
-def _installed() -> dict[str, str]:
-    return {package: version(package) for package in _PACKAGES}
-
-
-def this_writer() -> str:
-    """The `writer` of a hash that this process makes."""
-    return _writer(_installed())
+def installed() -> dict[str, str]:
+    """The versions that this process runs."""
+    return {"jaxgmm": source.VERSION, "jax": jax.__version__}
 
 
 def _check_storable(value: object) -> None:
@@ -90,22 +70,20 @@ class Manifest:
 
     streams: Streams
     entries: dict[str, Entry]  # those of the last call, then any earlier ones
-    has_checksum: bool = True  # release 0.1.0 wrote none
+    written_by: dict[str, str]  # the versions of jaxgmm and JAX
+    has_checksum: bool = True  # the first checkpoints have none
     outputs: tuple[str, ...] = ()  # in the order in which the experiment wrote them, if known
 
     def to_json(self) -> bytes:
         """The content of both files."""
-        points, writer = [], this_writer()
-        for name, (point, replications, programs) in self.entries.items():
-            saved = {"id": name, "values": point, "replications": replications}
-            saved["program"] = programs[0].hash
-            if programs != [Program(programs[0].hash, writer)]:
-                saved["programs"] = [program._asdict() for program in programs]
-            points.append(saved)
+        points = [
+            {"id": name, "values": point, "replications": replications, "program": program}
+            for name, (point, replications, program) in self.entries.items()
+        ]
         content: dict[str, object] = {
             "format": _NAME,
             "version": FORMAT,
-            "written_by": _installed(),
+            "written_by": self.written_by,
             **self.streams._asdict(),
             "points": points,
             "outputs": self.outputs,
@@ -127,19 +105,18 @@ class Manifest:
             _require(type(streams.seed) is int and 0 <= streams.seed < 2**63)
             _require(type(streams.independent) is bool)
             _require(all(content[key] in get_args(kinds[key]) for key in ("dtype", "generator")))
-            writer = ("" if has_checksum else _EARLIER) + _writer(content["written_by"])
+            writers = {package: content["written_by"][package] for package in installed()}
             entries = {}
             for saved in content["points"]:
                 point = {name: _tuples(value) for name, value in saved["values"].items()}
-                count, first = saved["replications"], saved["program"]
-                _require(saved["id"] == point_id(point, streams) and isinstance(first, str))
+                count, program = saved["replications"], saved["program"]
+                _require(saved["id"] == point_id(point, streams) and isinstance(program, str))
                 _require(type(count) is int and 0 < count <= MAX_REPLICATIONS)
-                programs = [Program(**program) for program in saved.get("programs", ())]
-                entries[saved["id"]] = Entry(point, count, programs or [Program(first, writer)])
+                entries[saved["id"]] = Entry(point, count, program)
             _require(bool(entries))
         except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
             return None
-        return cls(streams, entries, has_checksum, tuple(content.get("outputs", ())))
+        return cls(streams, entries, writers, has_checksum, tuple(content.get("outputs", ())))
 
 
 def _content(path: Path) -> bytes | None:

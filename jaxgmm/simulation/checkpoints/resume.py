@@ -6,10 +6,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from jaxgmm.errors import CheckpointError, warn
+from jaxgmm.errors import CheckpointError
 from jaxgmm.simulation.checkpoints.checkpoint import Checkpoint
-from jaxgmm.simulation.checkpoints.manifest import Program, this_writer
-from jaxgmm.simulation.fingerprint import calls_back, program_hash
+from jaxgmm.simulation.checkpoints.manifest import installed
+from jaxgmm.simulation.fingerprint import Fingerprint
 from jaxgmm.simulation.grid import Point, variant
 from jaxgmm.simulation.job import Job
 from jaxgmm.simulation.parts import Collector, Part
@@ -18,6 +18,10 @@ from jaxgmm.simulation.tasks import run_task
 _FIRST_INTERVAL, _LAST_INTERVAL = 0.5, 60.0  # seconds between saves
 _CHECKING_SECONDS = 10.0  # besides compilation
 _PIECE = 2**16  # replications that are computed again at a time
+_NO_HASH = (
+    "no hash covers the Python code of `draw` or of a callback, and the saved replications are too "
+    "many to compute again"
+)
 _TOLERANCE = {"float64": 1e-9, "float32": 1e-4}
 
 
@@ -46,7 +50,7 @@ def _check_settings(store: Checkpoint, job: Job, saved: Point, asked: Point) -> 
         raise CheckpointError(f"{store.folder} holds another sweep: {'; '.join(changes)}.")
 
 
-def _redo_parts(store: Checkpoint, job: Job, point: Point, note: str, until: float) -> bool:
+def _redo_parts(store: Checkpoint, job: Job, point: Point, until: float) -> bool:
     """Refuse a program that does not give a point's saved parts again.
 
     It redoes the first, and more until a time on the monotonic clock. Returns whether that was all.
@@ -60,80 +64,62 @@ def _redo_parts(store: Checkpoint, job: Job, point: Point, note: str, until: flo
         if found := _difference(part, fresh.whole(), _TOLERANCE[job.streams.dtype]):
             raise CheckpointError(
                 f"{store.folder} holds another experiment: in replications {part.start} to "
-                f"{part.stop - 1} at {point or 'its only point'}, {found}.{note} Use a new folder."
+                f"{part.stop - 1} at {point or 'its only point'}, {found}."
+                f"{_note_on_versions(store)} Use a new folder."
             )
     return True
 
 
-class _Programs:
-    """The job's own programs, each hashed once."""
-
-    def __init__(self, job: Job) -> None:
-        self._job, self._writer = job, this_writer()
-        self._hashes: dict[Hashable, str] = {}
-
-    def at(self, point: Point) -> Program:
-        """The program at a point."""
-        if variant(point) not in self._hashes:
-            self._hashes[variant(point)] = program_hash(self._job.traced_in_full(point))
-        return Program(self._hashes[variant(point)], self._writer)
-
-    def note_on(self, others: list[Program]) -> str:
-        """A sentence on the other versions, if any, that hashed these programs."""
-        writers = sorted({program.writer for program in others} - {self._writer})
-        if not writers:
-            return ""
-        return (
-            f" It was saved by {' and by '.join(writers)}, and this is {self._writer}: the change "
-            "of version may be the cause."
-        )
+def _note_on_versions(store: Checkpoint) -> str:
+    if store.written_by == installed():
+        return ""
+    old, new = (
+        "jaxgmm {jaxgmm} with JAX {jax}".format(**v) for v in (store.written_by, installed())
+    )
+    return f" It was saved by {old}, and this is {new}: the change of version may be the cause."
 
 
-def _warn_of_change(store: Checkpoint, changed: list[Program], note: str) -> None:
-    has = "has" if any(program.is_comparable for program in changed) else "may have"
-    warn(
-        f"The experiment {has} changed: {store.folder} holds replications from another program."
-        f"{note} The first saved part of each point came out the same again, so the sweep goes "
-        "on, but a change that shows only in rare draws would pass that check. Unless the two "
-        "programs compute the same, use a new folder."
+def _unproven(store: Checkpoint, doubt: str) -> CheckpointError:
+    return CheckpointError(
+        f"{store.folder} may hold another experiment: {doubt}.{_note_on_versions(store)} Nothing "
+        "in it was changed. If the experiment is the same, pass same_experiment=True (on the "
+        "command line, --same-experiment). Otherwise use a new folder."
     )
 
 
-def _runs_python(job: Job, point: Point) -> bool:
-    """Whether the draws depend on code that no hash covers."""
-    return job.study.draw is not None or calls_back(job.traced(point))
+def admit(store: Checkpoint, job: Job, same_experiment: bool) -> None:
+    """Refuse a call that may mix different draws with the saved ones, and otherwise record it.
 
-
-def admit(store: Checkpoint, job: Job, points: list[Point], count: int) -> None:
-    """Refuse a call that would mix different draws with the saved ones, and otherwise record it.
-
-    An experiment that traces to the saved program is the same. Any other must reproduce the first
-    saved part of every point, and even then gets a warning. Where hashes cannot tell, saved parts
-    are computed again for some seconds, and if that covers them all, they are this program's.
+    The experiment is the same if it traces to the saved program. Python code in `draw` or in a
+    callback has no hash, and must give all the saved parts again within some seconds. If the user
+    vouches for the `same_experiment`, the first saved part of each point is enough.
     """
-    saved, own = [point for point, _ in store.points()], _Programs(job)
-    if saved:
-        _check_settings(store, job, saved[0], points[0])
-    asked = {store.id_of(point): point for point in points} if saved else {}
-    sources, changed = {}, []
+    prints: dict[Hashable, Fingerprint] = {}
+
+    def fingerprint(point: Point) -> Fingerprint:
+        if variant(point) not in prints:
+            prints[variant(point)] = job.fingerprint(point)
+        return prints[variant(point)]
+
+    if saved := store.points():
+        _check_settings(store, job, saved[0][0], job.points[0])
+    asked = {store.id_of(point): point for point in job.points} if saved else {}
     until = time.monotonic() + _CHECKING_SECONDS - job.compiling.seconds
-    for old in saved:
-        name, programs = store.id_of(old), store.programs(old)
-        point = asked.get(name, old)
+    for old, program in store.saved():
+        point = asked.get(store.id_of(old), old)
         # A grid's 1 may have become 1.0: the program then differs, though the experiment does not.
-        others = [p for p in programs if all(p.hash != own.at(at).hash for at in (point, old))]
-        differs = any(program.is_comparable for program in others)
-        if programs and not differs and (others or _runs_python(job, point)):
+        is_known = any(program == fingerprint(at).exact for at in (point, old))
+        runs_python = job.study.draw is not None or fingerprint(point).calls_back
+        if not is_known and not same_experiment:
+            raise _unproven(store, "this one traces to another program")
+        if runs_python and not same_experiment:
             job.ready(point)  # so that its compilation is not counted
-            if _redo_parts(store, job, point, own.note_on(others), until + job.compiling.seconds):
-                others = []
-        elif differs or (programs and variant(point) != variant(old)):
-            _redo_parts(store, job, point, own.note_on(others), until=-math.inf)
-        sources[name] = list(dict.fromkeys(p if p in others else own.at(point) for p in programs))
-        changed += others
-    if changed:
-        _warn_of_change(store, changed, own.note_on(changed))
-    store.record(job.streams, points, count, own.at, sources, job.output_names())
+            if not _redo_parts(store, job, point, until + job.compiling.seconds):
+                raise _unproven(store, _NO_HASH)
+        elif runs_python or program != fingerprint(point).exact:
+            _redo_parts(store, job, point, until=-math.inf)
+    names = job.output_names()
+    store.record(job.streams, job.points, job.count, lambda at: fingerprint(at).exact, names)
 
 
 class Saver:

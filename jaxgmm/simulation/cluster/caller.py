@@ -1,14 +1,15 @@
 """The caller's side: it sends the job once, and then keeps the scheduler supplied with tasks."""
 
 import itertools
+import logging
 import math
 import time
 import uuid
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Future
-from importlib import import_module, metadata
-from typing import Protocol
+from importlib import import_module
+from typing import Any, Protocol, cast
 
 from jaxgmm.errors import InputError
 from jaxgmm.simulation.cluster.parcel import pack
@@ -19,6 +20,7 @@ from jaxgmm.simulation.tasks import Pace
 
 _FIRST_DEPTH, _DEPTH_STEP, _MOST_DEPTH = 16, 2, 256  # waiting tasks for each thread
 _GROWTH = 4  # the factor by which the waiting tasks ask an adaptive cluster to grow
+_PATIENCE = 5.0  # seconds between looks at whether any worker is left
 _MOST_WAITING = 10_000  # tasks, each of which costs the caller a future
 
 
@@ -36,14 +38,8 @@ def _entry_point() -> Callable[..., object]:
     """
 
     def versions() -> dict[str, str]:
-        found = {}
-        for package in ("jaxgmm", "jax", "jaxlib"):
-            module = import_module(package)
-            try:
-                found[package] = getattr(module, "__version__", "") or metadata.version(package)
-            except metadata.PackageNotFoundError:
-                continue  # it runs from a checkout, and the program's hash must decide
-        return found
+        packages = ("jaxgmm", "jax", "jaxlib")
+        return {name: getattr(import_module(name), "__version__", "0.1.0") for name in packages}
 
     ours = versions()
 
@@ -52,7 +48,7 @@ def _entry_point() -> Callable[..., object]:
         unlike = [
             f"{package} {theirs} where the caller has {ours[package]}"
             for package, theirs in versions().items()
-            if theirs != ours.get(package, theirs)
+            if theirs != ours[package]
         ]
         if unlike:
             raise InputError(f"A Dask worker has {', and '.join(unlike)}. {remedy}")
@@ -63,6 +59,27 @@ def _entry_point() -> Callable[..., object]:
         return getattr(worker, action)(*arguments)
 
     return enter
+
+
+class _Task:
+    """A Dask future, which says so while it waits for a cluster that has no worker."""
+
+    def __init__(self, future: Future, client: DaskClient) -> None:
+        self._future, self._client, self.cancel = future, client, future.cancel
+
+    def result(self) -> Any:
+        has_said = False
+        while not self._future.done():
+            try:
+                self._future.exception(_PATIENCE)  # which waits, and fetches no result
+            except TimeoutError:
+                is_idle = not self._client.nthreads()
+                if is_idle and not has_said:
+                    logging.getLogger("jaxgmm").warning(
+                        "The Dask cluster has no worker, so the sweep is waiting for one."
+                    )
+                has_said = is_idle
+        return self._future.result()
 
 
 class Cluster:
@@ -100,7 +117,8 @@ class Cluster:
 
     def _submit(self, action: str, *arguments: object, **options: object) -> Future:
         task = (self._enter, action, self._name, self._parcel, *arguments)
-        return self._client.submit(*task, key=self._key(action), fifo_timeout="0ms", **options)
+        future = self._client.submit(*task, key=self._key(action), fifo_timeout="0ms", **options)
+        return cast(Future, _Task(future, self._client))
 
     def start(
         self, position: int, start: int, stop: int, keep_draws: bool

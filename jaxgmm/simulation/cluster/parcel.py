@@ -9,10 +9,10 @@ import jax
 
 from jaxgmm.engine.devices import PyTree
 from jaxgmm.errors import InputError
+from jaxgmm.simulation.experiment.reachable import reachable
 from jaxgmm.simulation.fingerprint import Fingerprint
 from jaxgmm.simulation.grid import Point, one_of_each, variant
 from jaxgmm.simulation.job import Job
-from jaxgmm.simulation.randomness.reachable import reachable
 
 
 class Contents(NamedTuple):
@@ -50,7 +50,7 @@ def pack(job: Job, points: list[Point]) -> bytes:
             sent.add(id(item))
             return _wide_array, (pickle.dumps(item),)
 
-    found = {variant(p): Fingerprint.of(job.traced_in_full(p)) for p in one_of_each(points)}
+    found = {variant(p): job.fingerprint(p) for p in one_of_each(points)}
     examples = {variant(p): (p, job.study.member(p, 0)) for p in one_of_each(points)}
     buffer = io.BytesIO()
     try:

@@ -3,10 +3,12 @@
 import threading
 from collections import OrderedDict
 
+import jax
+
+from jaxgmm.engine import devices
 from jaxgmm.errors import InputError
 from jaxgmm.simulation.cluster.parcel import Contents, unpack
 from jaxgmm.simulation.experiment.numpy_draws import are_alike
-from jaxgmm.simulation.fingerprint import Fingerprint
 from jaxgmm.simulation.grid import variant
 from jaxgmm.simulation.parts import Part
 from jaxgmm.simulation.tasks import Pace, run_task
@@ -31,7 +33,9 @@ def _checked(name: str, parcel: bytes, position: int | None) -> Contents:
     with _opening:
         if name not in _jobs:
             try:
-                _jobs[name] = unpack(parcel), set()
+                # Dask-CUDA shows each worker every card, with its own first.
+                with jax.default_device(devices.in_use()[0]):
+                    _jobs[name] = unpack(parcel), set()
             except (ImportError, AttributeError) as error:
                 raise _refusal(f"it cannot load the experiment ({error})") from error
             if len(_jobs) > _KEPT_JOBS:
@@ -44,10 +48,10 @@ def _checked(name: str, parcel: bytes, position: int | None) -> Contents:
                 continue
             where = f" at {point}" if point else ""
             try:
-                traced = contents.job.traced_in_full(point)
+                found = contents.job.fingerprint(point)
             except Exception as error:  # the caller has traced the same without one
                 raise _refusal(f"there the experiment raises {error!r}{where}") from error
-            if not contents.fingerprints[j].matches(Fingerprint.of(traced)):
+            if not contents.fingerprints[j].matches(found):
                 raise _refusal(f"there the experiment traces to another one{where}")
             at, example = contents.examples[variant(point)]
             if not are_alike(example, contents.job.study.member(at, 0)):

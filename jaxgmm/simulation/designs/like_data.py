@@ -94,7 +94,7 @@ class Like:
     def model(self, key: Array, **settings: Any) -> IV:
         """The model of one draw. It has the real model's settings, but for those that are given.
 
-        They may be `cov`, `small_sample`, and the other arguments of `IV` on the covariance.
+        They may be `cov`, `small_sample`, `dtype`, and `IV`'s other arguments on the covariance.
         """
         with precision_for(key, self.beta, self.strength):
             return model_like(self._model, self.rows(key), settings)

@@ -13,6 +13,7 @@ from jaxgmm.engine.traced import checked, is_traced
 from jaxgmm.errors import InputError, check_option
 from jaxgmm.inputs.options import check_count, check_number
 from jaxgmm.kernels.numerics.linalg import cholesky
+from jaxgmm.kernels.numerics.products import mm
 from jaxgmm.kernels.numerics.sampling import normal
 from jaxgmm.models.dynamic_panel import DynamicPanel
 from jaxgmm.simulation.designs.random_draws import precision_for
@@ -110,7 +111,8 @@ class Panel:
 
             def double(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
                 power, mean, variance = state
-                return power @ power, mean + power @ mean, variance + power @ variance @ power.T
+                added = mm(power, variance, power.T)
+                return mm(power, power), mean + mm(power, mean), variance + added
 
             _, mean, variance = jax.lax.fori_loop(0, _DOUBLINGS, double, (past, mean, variance))
 

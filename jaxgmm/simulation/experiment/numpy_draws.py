@@ -1,6 +1,7 @@
 """Data sets that a user's function draws in NumPy, one for each replication."""
 
 import inspect
+import pickle
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxgmm.engine.devices import PyTree
-from jaxgmm.errors import InputError
+from jaxgmm.errors import InputError, warn
 from jaxgmm.inputs.moment_data import data_arrays
 from jaxgmm.simulation.grid import Point
 
@@ -48,10 +49,13 @@ class NumpyDraws:
     point: Point
     entropy: int
 
-    def one(self, replication: int) -> PyTree:
-        """A replication's data set, as arrays. A data frame becomes a dict of its columns."""
+    def _generator(self, replication: int) -> np.random.Generator:
         seeds = np.random.SeedSequence(self.entropy, spawn_key=(int(replication),))
-        rng = np.random.Generator(np.random.PCG64(seeds))
+        return np.random.Generator(np.random.PCG64(seeds))
+
+    def one(self, replication: int, rng: np.random.Generator | None = None) -> PyTree:
+        """A replication's data set, as arrays. A data frame becomes a dict of its columns."""
+        rng = rng or self._generator(replication)
         try:
             data, _ = data_arrays(self.draw(rng, **taken_by(self.draw, self.point)), 0)
         except Exception as error:
@@ -74,17 +78,19 @@ class NumpyDraws:
                 )
         return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
 
-    def doubt(self) -> str | None:
-        """A warning if the draws do not come from the generator alone."""
-        first = self.one(0)
+    def check(self) -> None:
+        """Refuse data that are the same in each replication. Warn if they cannot be repeated."""
+        used = self._generator(0)
+        first = self.one(0, used)
         if not are_alike(first, self.one(0)):
-            return (
+            warn(
                 "`draw` gives other data for the same generator, so this sweep cannot be repeated, "
                 "resumed or replayed. Draw only from its first argument, and not from `np.random`."
             )
-        if all(are_alike(first, self.one(replication)) for replication in range(1, 4)):
-            return (
+        elif pickle.dumps(used) == pickle.dumps(self._generator(0)) and are_alike(
+            first, self.one(1)
+        ):
+            raise InputError(
                 "`draw` gives the same data in each replication. Draw from its first argument, and "
                 "not from a generator that it seeds."
             )
-        return None

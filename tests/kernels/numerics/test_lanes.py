@@ -1,6 +1,7 @@
 """Each kernel on lanes against a plain version: alone, in batches of any form, and under `grad`."""
 
 import itertools
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -148,13 +149,25 @@ FORMS = {
     "vmap of grad": lambda f, a, b: jax.vmap(gradient(f))(a, b),
     "grad of vmap": lambda f, a, b: gradient(jax.vmap(f))(a, b),
 }
+# The same by Python's loops, so that all forms share the plain version's two compilations.
+LOOPS = dict.fromkeys(FORMS, lambda f, a, b: list(map(f, a, b))) | {
+    "alone": lambda f, a, b: f(a[0], b[0]),
+    "one batched": lambda f, a, b: [f(a[0], second) for second in b],
+    "nested": lambda f, a, b: [[f(first, second) for first in a[:2]] for second in b],
+}
+
+
+@cache
+def plain(name, is_gradient):
+    return jax.jit(gradient(KERNELS[name][1]) if is_gradient else KERNELS[name][1])
 
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_on_lanes_equals_the_plain_one(name, form):
     a, b = np.random.default_rng(0).normal(size=(2, 3, 6, Q + 2))
-    found, expected = (jax.jit(FORMS[form], static_argnums=0)(f, a, b) for f in KERNELS[name])
+    found = jax.jit(FORMS[form], static_argnums=0)(KERNELS[name][0], a, b)
+    expected = LOOPS[form](plain(name, "grad" in form), a, b)
     assert np.isfinite(expected).all()
     assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 

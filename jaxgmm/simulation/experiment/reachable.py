@@ -15,6 +15,11 @@ def _in_library(module: object) -> bool:
     return str(module).partition(".")[0] in _LIBRARIES
 
 
+def is_users_code(function: FunctionType) -> bool:
+    """Whether a function comes from anywhere but jaxgmm, its main dependencies and Python."""
+    return not _in_library(function.__globals__.get("__name__"))
+
+
 def _names_in(code: CodeType) -> Iterator[str]:
     """The globals and attributes that some code names, with the functions defined inside it."""
     yield from code.co_names
@@ -26,7 +31,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
 def _used_by(function: FunctionType) -> list[object]:
     cells = gc.get_referents(*function.__closure__ or ())
     used = [*cells, function.__defaults__, function.__kwdefaults__, vars(function)]
-    if _in_library(function.__globals__.get("__name__")):
+    if not is_users_code(function):
         return used
     names = dict.fromkeys(_names_in(function.__code__))
     used += [*map(function.__globals__.get, names), *map(sys.modules.get, names)]

@@ -1,1 +1,0 @@
-"""Traced programs: what they hold, their hashes, and how to rebuild them with changes."""
