@@ -11,6 +11,8 @@ from importlib.metadata import version
 from pathlib import Path
 from unittest import mock
 
+import loky
+
 
 def machine(*packages):
     import jax
@@ -20,7 +22,7 @@ def machine(*packages):
     name = next((x.split(": ")[1] for x in lines if x.startswith("model name")), platform.machine())
     versions = ", ".join(f"{package} {version(package)}" for package in ("jax", "numpy", *packages))
     device = jax.local_devices()[0].device_kind
-    cores = f"{name}, {os.cpu_count()} cores, on {device}"
+    cores = f"{name}, {loky.cpu_count()} cores, on {device}"
     return f"{cores}; Python {platform.python_version()}, {versions}"
 
 

@@ -24,8 +24,8 @@ def close(theirs, ours):
 
 def nearly_all_close(theirs, ours):
     """For two runs of jaxgmm. Rounding may decide a near tie, or which optimum a solver finds."""
-    same = np.isclose(theirs, ours, rtol=1e-5, atol=1e-8, equal_nan=True).mean()
-    assert same > 0.995, f"only {same:.2%} of the answers agree"
+    same = np.isclose(theirs, ours, rtol=1e-5, atol=1e-8, equal_nan=True).mean(axis=0).min()
+    assert same > 0.995, f"in one column, only {same:.2%} of the answers agree"
 
 
 class Rival(NamedTuple):
