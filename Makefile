@@ -1,24 +1,31 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+TESTS ?= -m "not slow"
+# Further requirements, such as another version of JAX.
+PINS ?=
 # Nothing is byte-compiled at installation, so let Python keep what it compiles on import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow
+.PHONY: demo test test-slow test-engine
 
-demo: .venv/has-data
+demo: $(VENV)/has-data
 	$(BIN)/python benchmarks/demo.py
 
-test: .venv/has-dev
+test: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal $(TESTS)
 
-test-slow: .venv/has-dev
-	$(BIN)/pytest -q -n 2 -m slow
+test-slow: $(VENV)/has-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+test-engine: $(VENV)/has-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m engine
 
 # Installs the package with one extra, and again whenever its requirements change.
-.venv/has-%: pyproject.toml
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
+$(VENV)/has-%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]" $(PINS)
 	touch $@

@@ -8,6 +8,7 @@ import pytest
 from jaxgmm.cli import main
 
 ROOT = Path(__file__).parent.parent
+# tests/engine/test_readme.py runs the example of the first.
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STUDIES, SELECTION = ROOT / "docs" / "studies.md", ROOT / "docs" / "selection.md"
 
@@ -28,7 +29,7 @@ def examples(page):
 @pytest.mark.filterwarnings("ignore:Dropped 325")
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if any(examples(p)) and p not in (STUDIES, SELECTION)],
+    [p for p in PAGES[1:] if any(examples(p)) and p not in (STUDIES, SELECTION)],
     ids=lambda page: page.name,
 )
 @pytest.mark.slow
@@ -63,6 +64,7 @@ def study(number, *grid):
 
 
 @pytest.mark.slow
+@pytest.mark.simulates
 def test_the_study_of_many_instruments_shows_what_it_says(capsys):
     table = study(0, "instruments", "concentration").xs(20, level="concentration")
     bias = table.median_bias

@@ -2,13 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from ivmodels.tests import rank_test
 from linearmodels.iv import IV2SLS
 from scipy import linalg, stats
 
 import jaxgmm as jg
 from jaxgmm import kernels as k
 from tests import reference
+from tests.peers import ivmodels
 from tests.reference import residual
 
 
@@ -57,6 +57,7 @@ def test_one_regressor_under_heteroskedasticity_matches_linearmodels_and_plain_f
 
 
 @pytest.mark.parametrize("kind", ["homoskedastic", "cluster"])
+@pytest.mark.engine
 def test_two_regressors_on_the_same_mix_of_instruments(kind):
     rng, n = np.random.default_rng(0), 200
     z, labels = rng.normal(size=(n, 4)), np.arange(n) // 4
@@ -66,7 +67,6 @@ def test_two_regressors_on_the_same_mix_of_instruments(kind):
     found = jg.IV(y, x, z, cov=kind, **settings).diagnostics()
     assert found.first_stage_f.min() > 100 and found.conditional_f.max() < 4 and found.weak
     assert "The instruments are weak" in str(found)
-    assert found.cragg_donald * 4 == pytest.approx(rank_test(z, x)[0])
 
     y, x, z = (a - a.mean(0) for a in (y, x, z))
     fitted = x - residual(x, z)
@@ -94,6 +94,7 @@ def test_two_regressors_on_the_same_mix_of_instruments(kind):
         pytest.approx(theirs),
         3,
     )
+    assert found.cragg_donald * 4 == pytest.approx(ivmodels().rank_test(z, x)[0])
 
 
 def test_what_the_data_cannot_support_is_explained_and_the_rest_comes_back():

@@ -1,26 +1,25 @@
 import numpy as np
 import pytest
-from ivmodels import tests as peer
-from ivmodels.confidence_set import ConfidenceSet
 from scipy import optimize, stats
 
 import jaxgmm as jg
 from tests import reference
+from tests.peers import ivmodels
 
 CONTROLS = ["black", "smsa", "south"]
 TESTS = {
-    "ar": lambda *a, **o: peer.anderson_rubin_test(*a, critical_values="f", **o),
-    "k": peer.lagrange_multiplier_test,
-    "clr": lambda *a, **o: peer.conditional_likelihood_ratio_test(
+    "ar": lambda *a, **o: ivmodels().anderson_rubin_test(*a, critical_values="f", **o),
+    "k": lambda *a, **o: ivmodels().lagrange_multiplier_test(*a, **o),
+    "clr": lambda *a, **o: ivmodels().conditional_likelihood_ratio_test(
         *a, critical_values="moreira2003conditional", tol=1e-10, **o
     ),
 }
 SETS = {
-    "ar": lambda *a, **o: ConfidenceSet.from_quadric(
-        peer.inverse_anderson_rubin_test(*a, critical_values="f", **o)
+    "ar": lambda *a, **o: ivmodels("confidence_set").ConfidenceSet.from_quadric(
+        ivmodels().inverse_anderson_rubin_test(*a, critical_values="f", **o)
     ),
-    "k": lambda *a, **o: peer.inverse_lagrange_multiplier_test(*a, tol=1e-9, **o),
-    "clr": lambda *a, **o: peer.inverse_conditional_likelihood_ratio_test(*a, tol=1e-9, **o),
+    "k": lambda *a, **o: ivmodels().inverse_lagrange_multiplier_test(*a, tol=1e-9, **o),
+    "clr": lambda *a, **o: ivmodels().inverse_conditional_likelihood_ratio_test(*a, tol=1e-9, **o),
 }
 
 
@@ -45,10 +44,17 @@ def check_duality(model, method, **options):
 
 @pytest.mark.parametrize("method", TESTS)
 @pytest.mark.slow
+@pytest.mark.engine
 def test_every_shape_of_set_matches_ivmodels_and_the_test(method, weak):
     y, x, z = weak()
     model = jg.IV(y, x, z)
     found, test = check_duality(model, method), model.test(0.5, method)
+    shapes = {
+        (len(pieces(s)), bool(b)) for s, b in zip(found.intervals, found.bounded, strict=True)
+    }
+    expected = {"ar": {(0, True), (1, True)}, "k": {(2, True), (3, False)}, "clr": {(1, True)}}
+    assert shapes >= expected[method] | {(1, False)} | ({(2, False)} if method != "k" else set())
+    assert "the whole line" in str(found)
     for i in range(0, len(y), 1 if method == "ar" else 3):
         theirs = TESTS[method](z[i], x[i], y[i], np.array([0.5]))
         np.testing.assert_allclose([test.statistic[i], test.p_value[i]], theirs, 1e-6, 1e-9)
@@ -57,16 +63,11 @@ def test_every_shape_of_set_matches_ivmodels_and_the_test(method, weak):
             assert all(np.isclose(end, ours, 1e-6, 1e-6).any() for end in np.ravel(ends))
         else:
             np.testing.assert_allclose(ours, pieces(ends), 1e-6, 1e-6)
-    shapes = {
-        (len(pieces(s)), bool(b)) for s, b in zip(found.intervals, found.bounded, strict=True)
-    }
-    expected = {"ar": {(0, True), (1, True)}, "k": {(2, True), (3, False)}, "clr": {(1, True)}}
-    assert shapes >= expected[method] | {(1, False)} | ({(2, False)} if method != "k" else set())
-    assert "the whole line" in str(found)
 
 
 @pytest.mark.parametrize("method", TESTS)
 @pytest.mark.slow
+@pytest.mark.engine
 def test_one_coefficient_of_three_on_card_whose_residuals_are_collinear(method, card):
     frame = card.astype(dict.fromkeys([*CONTROLS, "educ", "exper", "expersq", "age"], float))
     x, z = frame[["educ", "exper", "expersq"]], frame[["nearc2", "nearc4", "age", "agesq"]]
@@ -85,6 +86,7 @@ def test_one_coefficient_of_three_on_card_whose_residuals_are_collinear(method, 
 
 
 @pytest.mark.parametrize("method", TESTS)
+@pytest.mark.engine
 def test_joint_hypotheses_match_ivmodels(method, weak):
     y, x, z = weak(4, q=4, p=2)
     test = jg.IV(y, x, z).test([1.0, 0.5], method)
@@ -92,14 +94,17 @@ def test_joint_hypotheses_match_ivmodels(method, weak):
     np.testing.assert_allclose(np.transpose([test.statistic, test.p_value]), theirs, 1e-6, 1e-9)
 
 
+@pytest.mark.engine
 def test_a_joint_region_with_a_control_matches_ivmodels(card):
     formula = "lwage ~ black + smsa + [educ ~ nearc2 + nearc4]"
     region = jg.IV.from_formula(formula, card).confidence_region(target=["educ", "black"])
     columns = [card[c].to_numpy(float) for c in (["nearc2", "nearc4"], ["educ"], "lwage")]
     more = {"C": card[["smsa"]].to_numpy(float), "D": card[["black"]].to_numpy(float)}
-    quadric = peer.inverse_anderson_rubin_test(*columns, critical_values="f", **more)
+    quadric = ivmodels().inverse_anderson_rubin_test(*columns, critical_values="f", **more)
     for j, name in enumerate(region.targets):
-        theirs = ConfidenceSet.from_quadric(quadric.project([j])).boundaries
+        theirs = (
+            ivmodels("confidence_set").ConfidenceSet.from_quadric(quadric.project([j])).boundaries
+        )
         np.testing.assert_allclose(pieces(region.project(name).intervals), theirs, 1e-6)
     points = np.random.default_rng(0).normal([0.15, 0], 0.1, (200, 2))
     np.testing.assert_array_equal(region.contains(points), quadric(points) <= 0)
@@ -207,6 +212,7 @@ def test_requests_that_cannot_be_met_say_why(draw):
 
 
 @pytest.mark.parametrize("method", ["k", "clr"])
+@pytest.mark.engine
 def test_joint_regions_hold_what_ivmodels_accepts(weak, method):
     y, x, z = (a[40:44] for a in weak(q=4, p=2))
     points = 1 + np.random.default_rng(0).normal(size=(12, 1, 2)) / 3
