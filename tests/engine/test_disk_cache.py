@@ -128,6 +128,7 @@ def test_a_program_that_cannot_be_stored_is_named(compiled, monkeypatch, caplog)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
+@pytest.mark.skipif(jax.__version_info__ < (0, 11), reason="the flags in conftest need few of them")
 def test_programs_leave_the_memory_before_its_mappings_run_out(folder, monkeypatch):
     def mappings():
         gc.collect()
