@@ -103,10 +103,9 @@ class Job:
         """The variant's program, whose first argument is a `member` of the study."""
         return self._variant(point).traced
 
-    def traced_again(self, point: Point, afresh: bool) -> Traced:
-        """The program from a new run of the experiment's code, and `afresh` of its helpers' too."""
-        snapshot = Snapshot(whole=True) if afresh else self._snapshot
-        return replace(self, _variants={}, _snapshot=snapshot).traced(point)
+    def traced_again(self, point: Point, snapshot: Snapshot | None) -> Traced:
+        """The program from a new run of the experiment. In another snapshot its helpers run too."""
+        return replace(self, _variants={}, _snapshot=snapshot or self._snapshot).traced(point)
 
     def fingerprint(self, point: Point) -> Fingerprint:
         """That of the CPU's program with every further attempt, on which the draws may depend."""

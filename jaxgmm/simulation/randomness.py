@@ -2,12 +2,14 @@
 
 import pickle
 import random
+from functools import cache
 from types import FunctionType
 
 import numpy as np
 from jax.stages import Traced
 
 from jaxgmm.engine.jaxprs import KeyUses, Outlines, unless_unreadable
+from jaxgmm.engine.tracing import Snapshot
 from jaxgmm.errors import InputError, warn
 from jaxgmm.simulation.experiment.reachable import is_users_code, reachable
 from jaxgmm.simulation.fingerprint import Fingerprint
@@ -54,13 +56,15 @@ def _check_host_draws(job: Job, points: list[Point]) -> None:
     has_helpers = any(
         type(f) is FunctionType and f is not experiment and is_users_code(f) for f in near
     )
+    # The points share each run's snapshot, so that the kernels are traced once for all of them.
+    snapshot_of = cache(lambda run: Snapshot(whole=True) if has_helpers else None)
     outlines = Outlines()  # which reads only once what the points share
     for point in points:
         first = job.traced(point)
-        for _ in range(_MOST_RUNS):
+        for run in range(_MOST_RUNS):
             before = _states(generators)
             try:
-                again = job.traced_again(point, afresh=has_helpers)
+                again = job.traced_again(point, snapshot_of(run))
             except Exception:  # its first run may have used something up
                 break
             with job.tracing():
