@@ -27,7 +27,7 @@ from jaxgmm.kernels.numerics.unrolling import compact
 
 _CHUNKS_PER_THREAD = 4  # at least, so that a small batch keeps every core busy too
 _LARGEST_CHUNK = 2**13
-_SMALL_BATCH = 64  # members, whose time is nearly all compilation
+_SMALL_BATCH = 2**12  # members, whose time is nearly all compilation
 _USUAL_CALLS = 10  # with batches of one size
 
 
