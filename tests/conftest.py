@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxgmm.engine import compilation, devices, tracing
+from jaxgmm.engine import compilation, devices
 
 # The suite's time is nearly all compilation. The older code generator almost halves it, and with
 # every core busy, a program that is not split for several threads takes a fifth less.
@@ -54,9 +54,7 @@ def compile_quickly(request):
 @pytest.fixture(autouse=True)
 def room_in_memory():
     """The engine clears its caches when they grow. A test that counts compilations would see it."""
-    if compilation.is_crowded(0.4) or tracing.Snapshot._held > 0.8 * tracing._MOST_BYTES:
-        tracing.Snapshot._held = 0
-        compilation.forget_programs()
+    compilation.make_room(fullest=0.8)
 
 
 @pytest.fixture

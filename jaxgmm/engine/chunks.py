@@ -11,7 +11,7 @@ from jax.stages import Wrapped
 
 from jaxgmm.engine.chunking import Chunking
 from jaxgmm.engine.compilation import Draft
-from jaxgmm.engine.devices import PyTree
+from jaxgmm.engine.devices import PyTree, kind_of
 from jaxgmm.engine.lowered import Reading
 
 ALIGNMENT = 64  # bytes
@@ -76,9 +76,7 @@ class Member:
         self, function: Callable[[PyTree, PyTree], PyTree], member: PyTree, shared: PyTree
     ) -> None:
         self.function, self.shared = jax.jit(function, keep_unused=True), shared
-        self.kinds = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, jax.dtypes.canonicalize_dtype(a.dtype)), member
-        )
+        self.kinds = jax.tree.map(kind_of, member)
 
     @cached_property
     def reading(self) -> Reading:

@@ -28,6 +28,8 @@ from jaxgmm.engine.lowered import Reading, hash_of
 from jaxgmm.engine.threads import threads
 
 _KEPT_PROGRAMS = 256
+_MOST_MAPPINGS = 0.5  # as a share of those allowed
+_MOST_BYTES = 2**29  # of traces. JAX never drops those of its own functions.
 # Up to so many operations, optimising takes longer than it saves. On a CPU, unoptimised code
 # compiles in half the time, and takes up to ten times as long to run.
 _LITTLE_WORK = 5e7
@@ -62,6 +64,7 @@ class Program(NamedTuple):
 _programs: OrderedDict[str, Program] = OrderedDict()
 _turns: WeakValueDictionary[str, threading.Semaphore] = WeakValueDictionary()  # one for each key
 _bookkeeping = threading.Lock()
+_traced_bytes = 0  # since JAX's caches were cleared
 
 
 def _options(draft: Draft, device: jax.Device) -> dict[str, Any]:
@@ -131,23 +134,28 @@ def _store(key: str, program: Program) -> None:
             )
 
 
-def is_crowded(share: float = 0.5) -> bool:
-    """Whether this process has more than a share of the memory mappings that Linux allows it.
+def _share_of_mappings() -> float:
+    """How many of the memory mappings that Linux allows a process this one has.
 
     A CPU's program takes a few hundred, and XLA aborts the process when it cannot have them.
     """
     try:
         most = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return Path("/proc/self/maps").read_bytes().count(b"\n") > share * most
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / most
     except OSError:
-        return False
+        return 0
 
 
-def forget_programs() -> None:
-    """Drop the programs that are in memory. JAX's own caches hold on to them too."""
-    with _bookkeeping:
-        _programs.clear()
-    jax.clear_caches()
+def make_room(trace_bytes: int = 0, fullest: float = 1) -> None:
+    """Drop all programs and traces if they fill their room: before a trace, or else a program."""
+    global _traced_bytes
+    _traced_bytes += trace_bytes
+    mappings = 0 if trace_bytes else _share_of_mappings()  # which takes milliseconds to read
+    if max(_traced_bytes / _MOST_BYTES, mappings / _MOST_MAPPINGS) > fullest:
+        with _bookkeeping:
+            _programs.clear()
+            _traced_bytes = 0
+        jax.clear_caches()
 
 
 def _kept(key: str, device: jax.Device, build: Callable[[], Program]) -> Program:
@@ -155,8 +163,8 @@ def _kept(key: str, device: jax.Device, build: Callable[[], Program]) -> Program
     with _bookkeeping:
         turn = _turns.setdefault(key, threading.Semaphore())
     with turn:
-        if key not in _programs and is_crowded():
-            forget_programs()
+        if key not in _programs:
+            make_room()
         found = _programs.get(key) or _load(key, device)
         if found is None:
             _store(key, found := build())

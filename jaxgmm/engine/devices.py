@@ -73,6 +73,11 @@ def in_precision(dtype: Precision) -> Iterator[None]:
         yield
 
 
+def kind_of(array: PyTree) -> jax.ShapeDtypeStruct:
+    """The shape and the dtype that an array has when it is traced in the present precision."""
+    return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+
+
 @contextmanager
 def running(dtype: Precision) -> Iterator[None]:
     """JAX's settings for a run, which each thread makes for itself. A NaN is a value here."""

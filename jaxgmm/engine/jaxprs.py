@@ -205,6 +205,12 @@ class Outlines:
         return equation.primitive, *settings, *(self._number(each, exact) for each in inner)
 
 
+def exact_outline(traced: Traced) -> Hashable:
+    """A value that two programs share only if they are the same. It holds neither of them."""
+    outlines = Outlines()
+    return outlines.of(traced, exact=True), tuple(outlines._numbers)
+
+
 class Family:
     """Programs with the same outline, as one function.
 
@@ -440,7 +446,8 @@ class KeyUses:
         self._repeating = False  # whether a loop's body is being followed once more
         self._serial = itertools.count(_ODD)
         self._last_loop: JaxprEqn | None = None
-        inputs = [Value(_labelled(v, id(v)), j == 0) for j, v in enumerate(traced.jaxpr.invars)]
+        own = len(jax.tree.leaves(traced.args_info[0][0]))
+        inputs = [Value(_labelled(v, id(v)), j < own) for j, v in enumerate(traced.jaxpr.invars)]
         self.outputs = self._program(traced.jaxpr, inputs, None)
 
     def _program(self, program: Jaxpr, inputs: list[Value], at: JaxprEqn | None) -> list[Value]:

@@ -6,24 +6,25 @@ loops, and those must not be used either.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from functools import lru_cache
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmm.engine.compilation import make_room
 from jaxgmm.engine.computation import Computation, Named, shared
-from jaxgmm.engine.jaxprs import REPEATED, closure_converted
+from jaxgmm.engine.devices import kind_of
+from jaxgmm.engine.jaxprs import REPEATED, closure_converted, exact_outline, unless_unreadable
 from jaxgmm.engine.lowered import Reading, hash_of
 
 _context = jax.make_user_context()  # JAX keeps its traces apart for each value of this
 _numbers = itertools.count(1)
-# JAX never drops the traces of its own functions, so each snapshot adds about this much memory.
-_FUNCTION_BYTES, _PROGRAM_BYTES = 2**15, 2**22
-_MOST_BYTES = 2**29
+_FUNCTION_BYTES, _PROGRAM_BYTES = 2**15, 2**22  # that a snapshot leaves in JAX's caches
 
 
 class Snapshot:
@@ -32,14 +33,9 @@ class Snapshot:
     It holds one function, or a `whole` program in which the package's kernels are traced too.
     """
 
-    _held: ClassVar[int] = 0  # bytes, of all snapshots since JAX's caches were cleared
-
     def __init__(self, whole: bool = False) -> None:
         self._number = next(_numbers)
-        Snapshot._held += _PROGRAM_BYTES if whole else _FUNCTION_BYTES
-        if Snapshot._held > _MOST_BYTES:
-            Snapshot._held = 0
-            jax.clear_caches()
+        make_room(_PROGRAM_BYTES if whole else _FUNCTION_BYTES)
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -72,6 +68,12 @@ def _with_slope(function: Callable[[Array], object]) -> Callable[[Array], object
     return lambda at: jax.jvp(function, (at,), (at,))
 
 
+@lru_cache(maxsize=32)
+def _names_of(outline: Hashable) -> list[str | None]:
+    """A place for the name of a recent program, which saves lowering it in every call."""
+    return []
+
+
 def _name(function: Callable[..., Array], *kinds: object) -> str | None:
     """A hash of `function(captured, first, ...)`, and of the two derivatives that solvers take."""
 
@@ -88,10 +90,15 @@ def _name(function: Callable[..., Array], *kinds: object) -> str | None:
         return found
 
     traced = jax.jit(function, keep_unused=True).trace(*kinds)
-    if "custom_" in (text := str(traced.jaxpr)):  # it holds Python code for its derivatives
-        return Reading(jax.jit(probe, keep_unused=True).trace(*kinds)).name()
-    name = Reading(traced).name()
-    return name and hash_of(name, text)  # only the trace shows where a derivative is stopped
+    known: list[str | None] = []
+    with unless_unreadable("each call is slower"):
+        known = _names_of(exact_outline(traced))
+    if not known:
+        if "custom_" in (text := str(traced.jaxpr)):  # it holds Python code for its derivatives
+            return Reading(jax.jit(probe, keep_unused=True).trace(*kinds)).name()
+        name = Reading(traced).name()
+        known.append(name and hash_of(name, text))  # only the trace shows a stopped derivative
+    return known[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +129,7 @@ class UserFunction(Computation):
         """The function as it is now."""
         if inline:
             return self
-        snapshot, kinds = Snapshot(), self.code.kinds
+        snapshot, kinds = Snapshot(), jax.tree.map(kind_of, self.code.kinds)
         with snapshot.active():
             function, captured = closure_converted(self, *kinds)
             name = _name(function, captured, *kinds)

@@ -8,7 +8,6 @@ import stat
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -138,13 +137,11 @@ def test_programs_leave_the_memory_before_its_mappings_run_out(folder, monkeypat
         return [jax.numpy.sin(a[:size]) for size in range(1, 60)]
 
     limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-    compilation.forget_programs()
+    compilation.make_room(fullest=0)
     before = mappings()
     run_batch(long, (np.ones(60),))
     assert mappings() > before + 100
-    monkeypatch.setattr(
-        compilation, "is_crowded", partial(compilation.is_crowded, (before + 100) / limit)
-    )
+    monkeypatch.setattr(compilation, "_MOST_MAPPINGS", (before + 100) / limit)
     run_batch(contrast, (np.ones(2),))
     assert mappings() < before + 100
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxgmm as jg
-from jaxgmm.engine import tracing
+from jaxgmm.engine import compilation, tracing
 from jaxgmm.engine.batches import run_batch
 from jaxgmm.engine.chunks import aligned
 from jaxgmm.engine.computation import Computation, shared
@@ -160,11 +160,18 @@ def test_functions_of_results_see_an_edit(draw):
     np.testing.assert_allclose(found, np.outer([1, 3], [fit.params[0]] * 2))
 
 
+def test_an_unchanged_function_is_not_lowered_again(monkeypatch):
+    fit, scale = jg.IV(*np.random.default_rng(0).normal(size=(3, 30))).fit(), 2
+    first = fit.transform(lambda b: scale * b[0]).params
+    monkeypatch.setattr(tracing, "Reading", None)
+    assert fit.transform(lambda b: scale * b[0]).params == first
+
+
 def test_snapshots_do_not_pile_up_in_jax(monkeypatch):
     class Marker:
         """Stands for a trace: JAX keeps it for as long as that."""
 
-    monkeypatch.setattr(tracing, "_MOST_BYTES", 5 * tracing._FUNCTION_BYTES)
+    monkeypatch.setattr(compilation, "_MOST_BYTES", 5 * tracing._FUNCTION_BYTES)
     helper, alive = jax.jit(lambda a, marker: a, static_argnums=1), weakref.WeakSet()
     for _ in range(20):
         alive.add(marker := Marker())
