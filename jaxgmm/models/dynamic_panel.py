@@ -121,7 +121,7 @@ class DynamicPanel(Model):
             if not isinstance(value, int | np.bool_ | np.integer):
                 raise InputError(f"`{name}` must be True or False, not {value!r}.")
         given = (*switches.values(), transformation == "orthogonal", intercept)
-        self._inputs = PanelInputs.checked(
+        self._inputs: PanelInputs = PanelInputs.checked(
             variables, layout_of(variables, *map(bool, given)), dtype
         )
         return self

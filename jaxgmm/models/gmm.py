@@ -144,7 +144,7 @@ class GMM(Model):
         )
         batch = batch_shape(batch_ndim, data=rows.values, start=theta, clusters=covariance.clusters)
         traced = captures or is_traced(arrays, theta, covariance)
-        self._inputs = MomentInputs(
+        self._inputs: MomentInputs = MomentInputs(
             moments,
             arrays,
             theta,

@@ -138,7 +138,7 @@ class IV(Model):
         found = linear_data(y, x, z, controls, weights, absorb, options)
         names, intercept = found.names, bool(intercept) and absorb is None
         control_names = (("Intercept",) if intercept else ()) + names.get("controls", ())
-        self._inputs = LinearInputs(
+        self._inputs: LinearInputs = LinearInputs(
             found.data,
             found.cov,
             found.batch,

@@ -5,12 +5,15 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Concatenate, ParamSpec, Self, TypeVar
 
+from jaxgmm.engine.traced import check_precision, holds_tracer
+from jaxgmm.models.runner import Sources
 from jaxgmm.results.model_result import CovarianceFacts, Described, described
 
 
 class Model:
     """A model whose results say which covariance they rest on."""
 
+    _inputs: Sources
     _facts = CovarianceFacts()
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -38,6 +41,9 @@ def verb(
     def call(
         model: AnyModel, /, *arguments: Arguments.args, **options: Arguments.kwargs
     ) -> Described:
-        return described(method(model, *arguments, **options), model._facts)
+        result = method(model, *arguments, **options)
+        if holds_tracer(result):  # as after a Wald test of a traced value, which runs no job
+            check_precision(model._inputs.dtype)
+        return described(result, model._facts)
 
     return call

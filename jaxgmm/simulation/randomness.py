@@ -22,6 +22,7 @@ _FROM_THE_KEY = (
     "every replication repeats the first. Draw from the key that the experiment is given, and not "
     "from one that it makes or captures."
 )
+_IN_DRAW = "every replication repeats the first. Make them in `draw`, from its generator."
 
 
 def _at(point: Point) -> str:
@@ -101,7 +102,7 @@ def _check_keys(job: Job, point: Point) -> list[str]:
         return []
     named = zip(sorted(traced.out_info), uses.outputs, strict=True)
     outputs = {name: value for name, value in named if not name.startswith(HIDDEN)}
-    if not any(value.keyed for value in outputs.values()):
+    if job.study.draw is None and not any(value.keyed for value in outputs.values()):
         raise InputError(
             f"No output of the experiment depends on its key{_at(point)}, so {_FROM_THE_KEY}"
         )
@@ -114,7 +115,8 @@ def check_randomness(job: Job) -> None:
     _check_host_draws(job, points)
     if (draws := job.study.numpy_draws(points[0])) is not None:
         draws.check()
-    elif fixed := dict.fromkeys(name for point in points for name in _check_keys(job, point)):
+    if fixed := dict.fromkeys(name for point in points for name in _check_keys(job, point)):
         # Unlike the others, this can be meant: an output may describe a fixed design.
         names = ", ".join(map(repr, fixed))
-        warn(f"The draws behind {names} do not depend on the key, so {_FROM_THE_KEY}")
+        given, cause = ("key", _FROM_THE_KEY) if draws is None else ("data", _IN_DRAW)
+        warn(f"The draws behind {names} do not depend on the {given}, so {cause}")

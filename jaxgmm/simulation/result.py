@@ -183,7 +183,7 @@ class SweepResult(Result):
         """
         if (function := experiment or self._experiment) is None:
             raise InputError("A saved sweep does not hold its experiment: pass it as `experiment`.")
-        if not 0 <= point < len(self.points):
+        if not isinstance(point, int | np.integer) or not 0 <= point < len(self.points):
             raise InputError(f"`point` must be a position from 0 to {len(self.points) - 1}.")
         study = Study(function, self._streams, draw or self._draw)
         return study.replay(replication, self.points[point])

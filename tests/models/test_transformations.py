@@ -103,7 +103,7 @@ IN_SINGLE_PRECISION = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*instruments")
+@pytest.mark.filterwarnings("error:.*dtype float64", "ignore:.*instruments")
 @pytest.mark.parametrize("kind", IN_SINGLE_PRECISION)
 def test_single_precision_must_be_asked_for(kind, draw):
     (y, x, z), fit = draw(), IN_SINGLE_PRECISION[kind]
@@ -120,9 +120,19 @@ def test_a_design_like_given_data_can_be_asked_for_single_precision(draw):
     assert found.params.dtype == np.float32
 
 
-def test_a_traced_option_does_not_lower_a_model_s_precision(draw):
+@pytest.mark.parametrize(
+    "verb",
+    [
+        lambda model, value: model.test(value, "ar").p_value,
+        lambda model, value: model.test(value, "wald").p_value,
+        lambda model, level: model.confidence_set("wald", level).width,
+    ],
+)
+def test_a_traced_option_does_not_lower_a_model_s_precision(verb, draw):
     with pytest.raises(jg.InputError, match="traced in float32"):
-        jax.eval_shape(lambda value: jg.IV(*draw()).test(value, "ar").p_value, 1.0)
+        jax.eval_shape(lambda value: verb(jg.IV(*draw()), value), 0.9)
+    asked = jax.eval_shape(lambda value: verb(jg.IV(*draw(), dtype="float32"), value), 0.9)
+    assert asked.dtype == np.float32
 
 
 @pytest.mark.parametrize(

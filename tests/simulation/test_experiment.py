@@ -73,6 +73,8 @@ def test_numpy_draws_depend_on_the_seed_and_the_replication_alone(tmp_path):
             rng = np.random.default_rng(np.random.SeedSequence(2**40 + 1, spawn_key=(r,)))
             assert result.draws("x")[j, r] == frame(rng, **point).x[0]
     assert result.replay(5, 3)["g"] == result.draws("g")[3, 5]
+    with pytest.raises(jg.InputError, match="must be a position"):
+        result.replay(5, result.points[3])
     for count in (90, 200):
         again = jg.sweep(first_row, GRID, count, 2**40 + 1, 7, checkpoint=tmp_path, draw=frame)
     assert_array_equal(again.draws("x"), result.draws("x"))

@@ -334,6 +334,15 @@ def test_one_output_from_a_fixed_key_is_named():
         check(jax.jit(lambda key: (normal(key), GAUSSIAN.gram(jax.random.key(0)).zz)))
 
 
+def test_a_fixed_key_beside_data_from_numpy_is_named():
+    def experiment(data):
+        return {"first": data[0], "second": data[1], "fixed": normal(jax.random.key(0))}
+
+    study = Study(experiment, Streams.checked(0, False, "float64"), lambda rng: (*rng.random(2),))
+    with pytest.warns(jg.JaxgmmWarning, match="behind 'fixed' do not depend on the data"):
+        check_randomness(Job(study, None, 9, [{}]))
+
+
 def test_an_ignored_key_is_told_with_its_point_unless_there_is_one_replication():
     def experiment(key, *, how):
         return {"x": normal(key if how == "own" else jax.random.key(0))}
