@@ -41,9 +41,8 @@ def verb(
     def call(
         model: AnyModel, /, *arguments: Arguments.args, **options: Arguments.kwargs
     ) -> Described:
-        result = method(model, *arguments, **options)
-        if holds_tracer(result):  # as after a Wald test of a traced value, which runs no job
+        if holds_tracer(arguments, options):  # a Wald test of a traced value runs no job
             check_precision(model._inputs.dtype)
-        return described(result, model._facts)
+        return described(method(model, *arguments, **options), model._facts)
 
     return call

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
+from jaxgmm.models.linear.robust import RobustInference
 from jaxgmm.results.fit import Fit
 
 
@@ -112,6 +113,12 @@ def test_single_precision_must_be_asked_for(kind, draw):
     traced = jax.jit(lambda y: fit(y, x, z, dtype="float32").params)(y)
     for params in (traced, fit(y, x, z, dtype="float32").params):
         assert_allclose(params, fit(y, x, z).params, 1e-4)
+
+
+def test_a_region_has_no_projections_computed_until_they_are_read(draw, monkeypatch):
+    monkeypatch.setattr(RobustInference, "confidence_set", lambda *_: pytest.fail("computed"))
+    region = jg.IV(*draw(p=2)).confidence_region("ar")
+    assert region.targets == ("x1", "x2")
 
 
 def test_a_design_like_given_data_can_be_asked_for_single_precision(draw):
