@@ -29,7 +29,11 @@ def examples(page):
 @pytest.mark.filterwarnings("ignore:Dropped 325")
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES[1:] if any(examples(p)) and p not in (STUDIES, SELECTION)],
+    [
+        pytest.param(p, marks=[pytest.mark.simulates] * (p.stem == "dynamic-panels"))
+        for p in PAGES[1:]
+        if any(examples(p)) and p not in (STUDIES, SELECTION)
+    ],
     ids=lambda page: page.name,
 )
 @pytest.mark.slow

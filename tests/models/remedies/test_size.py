@@ -95,8 +95,9 @@ def test_ujive_with_many_controls():
     u, v = errors(rng, (R, 800), 0.9)
     x = rng.normal(size=160)[judges] + v
     model = jg.IV(x + u, x, z[..., np.arange(1, 160) % 4 > 0], absorb=judges // 4, cov="robust")
-    check(model.test(1.0), model.test(1.0, estimator="ujive", errors="misspecified"))
-    check(model.fit().j_test, model.fit("ujive", errors="misspecified").j_test)
+    fits = model.fit(), model.fit("ujive", errors="misspecified")
+    check(*(1 - fit.against(1.0)["covered"] for fit in fits))
+    check(*(fit.j_test for fit in fits))
 
 
 def test_ujives_misspecified_errors_allow_for_the_level_of_y():
