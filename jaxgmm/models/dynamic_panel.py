@@ -198,7 +198,7 @@ class DynamicPanel(Model):
 
     @property
     def _facts(self) -> CovarianceFacts:  # type: ignore[override]
-        return self._inputs.counts().facts
+        return self._inputs.counts().facts(self._inputs.dtype)
 
     def __repr__(self) -> str:
         inputs = self._inputs

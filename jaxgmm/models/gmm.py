@@ -158,7 +158,8 @@ class GMM(Model):
             traced,
             dtype=dtype,
         )
-        self._facts = CovarianceFacts.of(covariance, None, q, traced, linear=False)
+        facts = CovarianceFacts.of(covariance, None, q, traced, linear=False)
+        self._facts = facts._replace(dtype=dtype)
 
     def _with_only(self, mask: np.ndarray) -> "GMM":
         return self._with(_inputs=self._inputs.with_only(mask))

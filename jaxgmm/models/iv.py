@@ -153,7 +153,8 @@ class IV(Model):
         )
         traced = self._inputs.traced
         self._outcome, self._small_sample = names["y"][0], bool(small_sample)
-        self._facts = CovarianceFacts.of(found.cov, found.data.weights, len(names["z"]), traced)
+        facts = CovarianceFacts.of(found.cov, found.data.weights, len(names["z"]), traced)
+        self._facts = facts._replace(dtype=dtype)
 
     @classmethod
     def from_formula(
@@ -221,7 +222,7 @@ class IV(Model):
         """The same model of other data, which are laid out as the kernels take them."""
         inputs = replace(self._inputs.with_data(data, cov), **changes)
         facts = CovarianceFacts.of(cov, data.weights, len(inputs.z_names), traced=True)
-        return self._with(_inputs=inputs, _facts=facts)
+        return self._with(_inputs=inputs, _facts=facts._replace(dtype=inputs.dtype))
 
     def _resampled(self, data: Data, cov: Covariance, copies: bool) -> "IV":
         """The model of a bootstrap's draw, in which rows may be copies of each other."""

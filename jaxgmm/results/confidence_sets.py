@@ -259,6 +259,7 @@ class ConfidenceRegion(ModelResult):
         shape = np.broadcast_shapes(points.shape[:-1], batch)
         points = xp.broadcast_to(points, (*shape, count)).reshape(-1, *batch, count)
         found = self._accepts(xp.moveaxis(points, 0, -2))
+        self._check_precision(found)
         return namespace(found).moveaxis(found, -1, 0).reshape(shape)[()]
 
     def plot(self, ax: Any = None, within: ArrayLike | None = None) -> Any:

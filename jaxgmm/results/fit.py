@@ -150,6 +150,7 @@ class Fit(ModelResult):
         estimate = Estimate(self.params, self.cov, codes(self.status))  # type: ignore[arg-type]
         transform = _Transform(UserFunction.of(function, np.zeros(len(self.names))))
         params, cov, status = run_batch(transform, (estimate,), np.shape(self.status))
+        self._check_precision(cov)
         report(fresh(status, self.status), "apply the delta method")
         changed = replace(self, names=labels, params=params, cov=cov, status=as_status(status))
         return replace(changed, df_params=None, _endogenous=None, _model=None)

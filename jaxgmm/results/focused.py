@@ -255,6 +255,7 @@ class Focused(ModelResult):
             )
         weighing = Weighing.of(spec, len(self.labels))
         found = run_batch(weighing, (self._focus, self._extras), np.shape(self.status))
+        self._check_precision(found)
         report(fresh(found["status"], self._focus.status), "weigh the candidates")
         return replace(self, _spec=spec, _outcome=found)
 
@@ -331,6 +332,7 @@ class Focused(ModelResult):
         settings = kind, float(level), bool(shortest), float(split)
         bounding = _Bounding(weighing, *settings, normals, given)
         *ends, status = run_batch(bounding, (self._focus, self._extras), batch)
+        self._check_precision(ends)
         lower, upper, lower_se, upper_se = (part[()] for part in ends)
         found = Interval(
             kind, level, self.targets, lower, upper, lower_se, upper_se, as_status(status)

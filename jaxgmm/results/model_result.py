@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgmm.engine.devices import PyTree
-from jaxgmm.engine.traced import holds_tracer, is_traced, namespace
+from jaxgmm.engine.devices import Precision, PyTree
+from jaxgmm.engine.traced import check_precision, holds_tracer, is_traced, namespace
 from jaxgmm.errors import InputError, warn
 from jaxgmm.kernels.core.covariance import Covariance, second_way
 from jaxgmm.kernels.core.status import Status
@@ -24,12 +24,13 @@ _FEW_CLUSTERS, _FEW_FOR_EACH_MOMENT = 30, 10
 
 
 class CovarianceFacts(NamedTuple):
-    """The number of clusters, the centring of the moments, and those two in words."""
+    """The number of clusters and the centring of the moments, also in words, and the precision."""
 
     clusters: int | np.ndarray | None = None
     centered: bool | None = None
     notes: tuple[str, ...] = ()
     two_way: bool = False
+    dtype: Precision = "float64"  # as the user asked for it
 
     @classmethod
     def of(
@@ -129,6 +130,11 @@ class ModelResult(Result):
     def _detached(self) -> Self:
         """The result with what it must keep once its links to the model are cut."""
         return self
+
+    def _check_precision(self, found: PyTree) -> None:
+        """Refuse what a method of the result computed in float32 unasked."""
+        if is_traced(found):
+            check_precision(self._facts.dtype)
 
     def __repr__(self) -> str:
         traced = holds_tracer(marked(self, None))

@@ -110,7 +110,7 @@ def test_single_precision_must_be_asked_for(kind, draw):
     (y, x, z), fit = draw(), IN_SINGLE_PRECISION[kind]
     with pytest.raises(jg.InputError, match=r'traced in float32.*enable_x64.*dtype="float32"'):
         jax.eval_shape(lambda y: fit(y, x, z).params, y)
-    traced = jax.jit(lambda y: fit(y, x, z, dtype="float32").params)(y)
+    traced = jax.jit(lambda y: fit(y, x, z, dtype="float32").transform(lambda b: b).params)(y)
     for params in (traced, fit(y, x, z, dtype="float32").params):
         assert_allclose(params, fit(y, x, z).params, 1e-4)
 
@@ -133,6 +133,10 @@ def test_a_design_like_given_data_can_be_asked_for_single_precision(draw):
         lambda model, value: model.test(value, "ar").p_value,
         lambda model, value: model.test(value, "wald").p_value,
         lambda model, level: model.confidence_set("wald", level).width,
+        lambda model, value: model.fit().transform(lambda b: b * value).std_errors,
+        lambda model, value: model.confidence_region("wald").against(value)["covered"],
+        lambda model, value: model.fmsc([3]).average(lambda v: jnp.exp(-value * v)).estimate,
+        lambda model, value: model.fmsc([3]).interval("known-tau", tau=value).lower,
     ],
 )
 def test_a_traced_option_does_not_lower_a_model_s_precision(verb, draw):
@@ -140,6 +144,21 @@ def test_a_traced_option_does_not_lower_a_model_s_precision(verb, draw):
         jax.eval_shape(lambda value: verb(jg.IV(*draw()), value), 0.9)
     asked = jax.eval_shape(lambda value: verb(jg.IV(*draw(), dtype="float32"), value), 0.9)
     assert asked.dtype == np.float32
+
+
+def test_a_result_that_enters_jit_keeps_its_model_s_precision(draw):
+    y, x, z = draw()
+    fit = jg.IV(y, x, z, controls=2000.0 + np.arange(len(y)) % 3).fit()
+
+    def error_in_2001(fit):  # float32 would lose most of its digits
+        return fit.transform(lambda b: 2001 * b[1] + b[2]).std_errors
+
+    with pytest.raises(jg.InputError, match="traced in float32"):
+        jax.jit(error_in_2001)(fit)
+    with jax.enable_x64():
+        found = jax.jit(error_in_2001)(fit)
+    weights = np.array([0, 2001, 1])
+    assert_allclose(found, np.sqrt(weights @ fit.cov @ weights), 1e-7)
 
 
 @pytest.mark.parametrize(

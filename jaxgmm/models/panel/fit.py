@@ -139,7 +139,7 @@ def fit(inputs: PanelInputs, method: Method, reported: PyTree = False) -> PanelF
         _serial=_serial_tests(job, found),
         _rerun=partial(_higher_order, inputs, method),
     )
-    return described(result, found.counts.facts)
+    return described(result, found.counts.facts(inputs.dtype))
 
 
 def diagnose(inputs: PanelInputs, suspect: Names | Mapping[str, Names] | None) -> PanelDiagnostics:
@@ -154,4 +154,4 @@ def diagnose(inputs: PanelInputs, suspect: Names | Mapping[str, Names] | None) -
     )
     tests = as_test("Hansen's J", found.j), _serial_tests(job, found), tuple(groups), differences
     result = PanelDiagnostics(found.kept.sum(axis=-1), *tests, as_status(found.status))
-    return described(result, found.counts.facts)
+    return described(result, found.counts.facts(inputs.dtype))

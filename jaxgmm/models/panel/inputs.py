@@ -58,10 +58,9 @@ class Counts(NamedTuple):
         filled = panel.used & (diagonal(panel.first_variance) > 0)
         return cls(panel.units.astype(int), panel.live, panel.removed, filled, panel.status)
 
-    @property
-    def facts(self) -> CovarianceFacts:
+    def facts(self, dtype: Precision) -> CovarianceFacts:
         """The facts of the covariance, for a result."""
-        return CovarianceFacts(self.units[()], False, _NOTES)
+        return CovarianceFacts(self.units[()], False, _NOTES, dtype=dtype)
 
 
 class _CountJob(Job[Equations, Counts]):
